@@ -1,0 +1,183 @@
+package v1alpha1
+
+import (
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+)
+
+// IssuerKeySpec describes a signing key, and who may use it.
+//
+// +kubebuilder:validation:XValidation:rule="!has(self.typ) || self.format in ['sd-jwt', 'sd-jwt-draft-06', 'sd-jwt-draft-02']",message="this format fixes its typ; leave typ out, or use the format sd-jwt",fieldPath=".typ"
+// +kubebuilder:validation:XValidation:rule="self.format != 'ebsi' || !has(self.issuer) || self.issuer.startsWith('did:')",message="the format ebsi needs a DID as its issuer",fieldPath=".issuer"
+type IssuerKeySpec struct {
+	// Format is the one format that this key signs.
+	// +kubebuilder:default=sd-jwt-vc
+	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a key signs one format; create another IssuerKey"
+	// +optional
+	Format Format `json:"format,omitempty"`
+
+	// Typ is the typ header, for the formats that do not fix one.
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=128
+	// +kubebuilder:validation:XValidation:rule="!self.matches('(?i)^(application/)?(statuslist|kb)[+]jwt$')",message="this typ marks another kind of JWT; choose one like example+sd-jwt"
+	// +optional
+	Typ string `json:"typ,omitempty"`
+
+	// Algorithm is ES256 by default, or the usual one for an imported key.
+	// Changing it starts a rotation.
+	// +kubebuilder:validation:Enum=ES256;ES384;ES512;EdDSA;Ed25519;PS256;PS384;PS512;RS256;RS384;RS512
+	// +optional
+	Algorithm string `json:"algorithm,omitempty"`
+
+	// Issuer is the iss claim. The default, <public-url>/<namespace>/<name>, or its
+	// did:web for the format ebsi, is fixed when the first key is made.
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=2048
+	// +optional
+	Issuer string `json:"issuer,omitempty"`
+
+	// SecretName is where the private keys are kept; <name>-signing-key by default.
+	// The Secret outlives this object.
+	// +optional
+	SecretName ObjectName `json:"secretName,omitempty"`
+
+	// Import takes the key from a Secret of yours, which is never written to.
+	// +optional
+	Import *KeyImport `json:"import,omitempty"`
+
+	// Rotation says when the key is replaced.
+	// +kubebuilder:default={}
+	// +optional
+	Rotation Rotation `json:"rotation,omitzero"`
+
+	// MaxDuration is the longest credential that this key signs.
+	// +kubebuilder:default="365d"
+	// +kubebuilder:validation:XValidation:rule="self.matches('^[0-9.]*[1-9][0-9.]*d') || duration(self.replace('d', 'h')) >= duration('10s')",message="must be 10s at least"
+	// +optional
+	MaxDuration Duration `json:"maxDuration,omitempty"`
+
+	// StatusList says whether tokens can be suspended and revoked.
+	// +kubebuilder:default={}
+	// +optional
+	StatusList StatusListOptions `json:"statusList,omitzero"`
+
+	// Grants let namespaces use this key. Its own namespace uses it freely, unless
+	// a grant names or selects it.
+	// +kubebuilder:validation:MaxItems=256
+	// +listType=atomic
+	// +optional
+	Grants []Grant `json:"grants,omitempty"`
+}
+
+// KeyImport names a private key in PEM or as a JWK. A tls.crt beside it becomes
+// the x5c header.
+type KeyImport struct {
+	// SecretName names a Secret with the label sdjwt.dev/use=signing-key.
+	SecretName ObjectName `json:"secretName"`
+	// Key is the entry of that Secret.
+	// +kubebuilder:default=tls.key
+	// +kubebuilder:validation:MaxLength=253
+	// +optional
+	Key string `json:"key,omitempty"`
+}
+
+// Rotation is the schedule of a key.
+type Rotation struct {
+	// Every is how long a key signs before the next is published; 0s for no
+	// schedule. An imported key rotates only when its Secret changes.
+	// +kubebuilder:default="90d"
+	// +kubebuilder:validation:XValidation:rule="self.matches('^[0-9.]*[1-9][0-9.]*d') || duration(self.replace('d', 'h')) >= duration('10s') || duration(self.replace('d', 'h')) == duration('0s')",message="must be 10s at least, or 0s for no schedule"
+	// +optional
+	Every Duration `json:"every,omitempty"`
+	// PublishAhead is how long a new key is public before it signs.
+	// +kubebuilder:default="10m"
+	// +optional
+	PublishAhead Duration `json:"publishAhead,omitempty"`
+}
+
+// StatusListOptions control revocation.
+type StatusListOptions struct {
+	// Enabled gives each token an entry in a Token Status List.
+	// +kubebuilder:default=true
+	// +optional
+	Enabled *bool `json:"enabled,omitempty"`
+}
+
+// A Grant lets some namespaces have some credentials signed.
+//
+// +kubebuilder:validation:XValidation:rule="has(self.namespaces) != has(self.namespaceSelector)",message="give either namespaces or namespaceSelector"
+type Grant struct {
+	// Namespaces that the grant serves.
+	// +kubebuilder:validation:MinItems=1
+	// +optional
+	Namespaces []NamespaceName `json:"namespaces,omitempty"`
+	// NamespaceSelector picks them by label; {} picks all.
+	// +optional
+	NamespaceSelector *metav1.LabelSelector `json:"namespaceSelector,omitempty"`
+	// Types that may be issued; any if absent.
+	// +kubebuilder:validation:MinItems=1
+	// +optional
+	Types []string `json:"types,omitempty"`
+	// Rule is CEL that must be true. It sees claims, hidden (the hidden paths) and
+	// object (the SDCredential).
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=4096
+	// +optional
+	Rule string `json:"rule,omitempty"`
+}
+
+// IssuerKeyStatus is what verifiers and people read.
+type IssuerKeyStatus struct {
+	// Issuer is the iss claim of this key's credentials.
+	// +optional
+	Issuer string `json:"issuer,omitempty"`
+	// JWKS holds the public keys: the active one, the next, and those whose
+	// tokens may not have expired.
+	// +optional
+	JWKS *JWKS `json:"jwks,omitempty"`
+	// ActiveKeyID is the kid that signs.
+	// +optional
+	ActiveKeyID string `json:"activeKeyID,omitempty"`
+	// NextRotation is when the next key is published or, once it is, signs.
+	// +optional
+	NextRotation *metav1.Time `json:"nextRotation,omitempty"`
+	// ObservedGeneration is the generation that this status describes.
+	// +optional
+	ObservedGeneration int64 `json:"observedGeneration,omitempty"`
+	// Conditions holds Ready.
+	// +listType=map
+	// +listMapKey=type
+	// +optional
+	Conditions []metav1.Condition `json:"conditions,omitempty"`
+}
+
+// An IssuerKey is a signing key that the operator keeps, publishes and rotates.
+//
+// +kubebuilder:object:root=true
+// +kubebuilder:subresource:status
+// +kubebuilder:resource:categories=sdjwt
+// +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
+// +kubebuilder:printcolumn:name="Reason",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
+// +kubebuilder:printcolumn:name="Format",type=string,JSONPath=`.spec.format`
+// +kubebuilder:printcolumn:name="Next rotation",type=string,JSONPath=`.status.nextRotation`
+// +kubebuilder:printcolumn:name="Issuer",type=string,JSONPath=`.status.issuer`,priority=1
+// +kubebuilder:printcolumn:name="Key",type=string,JSONPath=`.status.activeKeyID`,priority=1
+// +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`
+type IssuerKey struct {
+	metav1.TypeMeta   `json:",inline"`
+	metav1.ObjectMeta `json:"metadata,omitempty"`
+
+	// +kubebuilder:default={format: "sd-jwt-vc"}
+	// +optional
+	Spec IssuerKeySpec `json:"spec,omitzero"`
+	// +optional
+	Status IssuerKeyStatus `json:"status,omitzero"`
+}
+
+// IssuerKeyList is a list of IssuerKey.
+//
+// +kubebuilder:object:root=true
+type IssuerKeyList struct {
+	metav1.TypeMeta `json:",inline"`
+	metav1.ListMeta `json:"metadata,omitempty"`
+	Items           []IssuerKey `json:"items"`
+}

@@ -1,0 +1,127 @@
+package v1alpha1_test
+
+import (
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
+	"k8s.io/apimachinery/pkg/types"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/yaml"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
+)
+
+var cluster *testcluster.Cluster
+
+func TestMain(m *testing.M) { os.Exit(testcluster.Run(m, &cluster)) }
+
+func create(t *testing.T, kind, spec string) (*unstructured.Unstructured, error) {
+	t.Helper()
+	object := &unstructured.Unstructured{}
+	manifest := "{apiVersion: sdjwt.dev/v1alpha1, kind: " + kind + ", metadata: {generateName: x-, namespace: default}, spec: {" + spec + "}}"
+	if err := yaml.Unmarshal([]byte(manifest), object); err != nil {
+		t.Fatal(err)
+	}
+	return object, cluster.Client.Create(t.Context(), object, client.FieldValidation("Strict"))
+}
+
+func TestSchema(t *testing.T) {
+	const ref, trust = "issuerKeyRef: {name: k}, ", "issuers: [{issuerKeyRef: {name: k}}], audience: a, "
+	for kind, cases := range map[string]map[string]string{ // spec: the refusal, or "" for none
+		"IssuerKey": {
+			"":                                       "",
+			"rotation: {every: 0s}":                  "",
+			"format: sd-jwt, typ: a+sd-jwt":          "",
+			"grants: [{namespaceSelector: {}}]":      "",
+			"algorithm: HS256":                       "Unsupported value",
+			"typ: a+sd-jwt":                          "this format fixes its typ",
+			"format: sd-jwt, typ: StatusList+JWT":    "another kind of JWT",
+			"format: ebsi, issuer: 'https://x'":      "needs a DID",
+			"rotation: {every: 90days}":              "must be a duration",
+			"rotation: {every: 9s}":                  "10s at least",
+			"rotation: {publishAhead: -1m}":          "must be a duration",
+			"maxDuration: 0d":                        "10s at least",
+			"grants: [{types: [a]}]":                 "either namespaces or namespaceSelector",
+			"grants: [{namespaces: [a], types: []}]": "at least 1 items",
+		},
+		"SDCredential": {
+			ref + "duration: 10s, renewBefore: 5s":                                  "",
+			ref + "duration: 1.5d, renewBefore: 18h":                                "",
+			ref + "duration: 2d12h, renewBefore: 1d6h":                              "",
+			ref + "duration: 2d12h, renewBefore: 1d6h1s":                            "half of duration",
+			ref + "renewBefore: 13h":                                                "half of duration",
+			ref + "renewBefore: 0s":                                                 "1s at least",
+			ref + "duration: 9s":                                                    "10s at least",
+			ref + "duration: 24hours":                                               "must be a duration",
+			ref + "duration: ''":                                                    "must be a duration",
+			ref + "duration: 3600":                                                  "must be of type string",
+			ref + "batchSize: 101":                                                  "less than or equal to 100",
+			ref + "claims: [a]":                                                     "must be of type object",
+			ref + "decoys: {count: 1, padTo: 4}":                                    "either count or padTo",
+			ref + "holder: {binding: Provided}":                                     "needs either publicKey or did",
+			ref + "holder: {publicKey: {kty: EC}}":                                  "needs either publicKey or did",
+			ref + "secretName: Not_A_Name":                                          "should match",
+			ref + "claimsFrom: [{claim: a}]":                                        "either secretKeyRef or configMapKeyRef",
+			ref + "disclosable: ['" + strings.Repeat("a", 513) + "']":               "512",
+			ref + "claimsFrom: [{claim: exp, secretKeyRef: {name: a, key: b}}]":     "operator alone writes",
+			ref + "batchSize: 2, holder: {binding: Provided, publicKey: {kty: EC}}": "share no holder key",
+			"type: a": "issuerKeyRef: Required",
+		},
+		"PresentationPolicy": {
+			trust + "leeway: 5m, keyBinding: {maxAge: 1h}":                          "",
+			"issuers: [{issuer: a, discover: true}], keyBinding: {required: false}": "",
+			trust + "leeway: 301s":                                            "5m at most",
+			trust + "keyBinding: {maxAge: 1d}":                                "from 1s to 1h",
+			trust + "user: {name: sub}":                                       "singleUse to false",
+			"issuers: [{issuerKeyRef: {name: k}}]":                            "needs an audience",
+			"issuers: [], audience: a":                                        "at least 1 items",
+			"issuers: [{issuer: a}], audience: a":                             "exactly one of",
+			"issuers: [{discover: true}], audience: a":                        "needs issuer",
+			"issuers: [{issuerKeyRef: {name: k}, format: ebsi}], audience: a": "brings its own",
+		},
+	} {
+		for spec, want := range cases {
+			_, err := create(t, kind, spec)
+			if want == "" && err != nil || want != "" && (err == nil || !strings.Contains(err.Error(), want)) {
+				t.Errorf("%s {%s}: got %v, want %q", kind, spec, err, want)
+			}
+		}
+	}
+}
+
+func TestWhatCannotBeChanged(t *testing.T) {
+	for _, c := range []struct{ kind, spec, patch, want string }{
+		{"IssuerKey", "", `{"spec":{"format":"sd-jwt"}}`, "a key signs one format"},
+		{"IssuerKey", "format: sd-jwt", `{"spec":null}`, "a key signs one format"},
+		{"SDCredential", "issuerKeyRef: {name: k}, state: Revoked", `{"spec":{"state":"Suspended"}}`, "revocation is final"},
+		{"SDCredential", "issuerKeyRef: {name: k}, state: Revoked", `{"spec":{"state":null}}`, "revocation is final"},
+	} {
+		object, err := create(t, c.kind, c.spec)
+		if err != nil {
+			t.Fatal(err)
+		}
+		err = cluster.Client.Patch(t.Context(), object, client.RawPatch(types.MergePatchType, []byte(c.patch)))
+		if err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%s: got %v, want %q", c.patch, err, c.want)
+		}
+	}
+}
+
+func TestDuration(t *testing.T) {
+	for text, want := range map[v1alpha1.Duration]time.Duration{
+		"": time.Minute, "0": 0, "90s": 90 * time.Second, "7d": 168 * time.Hour, "1.5d": 36 * time.Hour, "1d1h30m": 25*time.Hour + 30*time.Minute,
+	} {
+		if got, err := text.Or(time.Minute); got != want || err != nil {
+			t.Errorf("%q: got %v, %v", text, got, err)
+		}
+	}
+	for _, text := range []v1alpha1.Duration{"d", "1w", "-1s", "1d-1h", "1h1d", "9999d2562047h", "1d5"} {
+		if _, err := text.Or(0); err == nil || !strings.Contains(err.Error(), "is not a duration") {
+			t.Errorf("%q: got %v", text, err)
+		}
+	}
+}

@@ -1,0 +1,4 @@
+apiVersion: sdjwt.dev/v1alpha1
+kind: IssuerKey
+metadata:
+  name: corp
