@@ -1,0 +1,91 @@
+package webhookcert
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"maps"
+
+	admissionv1 "k8s.io/api/admissionregistration/v1"
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/runtime"
+	applycorev1 "k8s.io/client-go/applyconfigurations/core/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/log"
+)
+
+const (
+	labelManagedBy = "app.kubernetes.io/managed-by"
+	manager        = "sdjwt-operator"
+)
+
+// getOwn reads the object that is named after the Service. If there is none, it
+// sets only the name. It refuses an object that someone else made.
+func (k *Keeper) getOwn(ctx context.Context, kind, suffix string, object client.Object) error {
+	key := client.ObjectKey{Namespace: k.Service.Namespace, Name: k.Service.Name + suffix}
+	switch err := k.Reader.Get(ctx, key, object); {
+	case apierrors.IsNotFound(err):
+		object.SetNamespace(key.Namespace)
+		object.SetName(key.Name)
+	case err != nil:
+		return fmt.Errorf("reading the %s %s: %w", kind, key, err)
+	case object.GetLabels()[labelManagedBy] != manager:
+		return fmt.Errorf("the %s %s lacks the label %s=%s, so it is someone else's; remove it", kind, key, labelManagedBy, manager)
+	}
+	return nil
+}
+
+func (k *Keeper) applySecret(ctx context.Context, current *corev1.Secret, kind corev1.SecretType, data map[string][]byte) error {
+	if maps.EqualFunc(current.Data, data, bytes.Equal) {
+		return nil
+	}
+	return k.apply(ctx, "Secret", current, applycorev1.Secret(current.Name, current.Namespace).
+		WithResourceVersion(current.ResourceVersion).
+		WithLabels(map[string]string{labelManagedBy: manager}).
+		WithType(kind).
+		WithData(data))
+}
+
+func (k *Keeper) syncConfigMap(ctx context.Context, bundle []byte) error {
+	var current corev1.ConfigMap
+	if err := k.getOwn(ctx, "ConfigMap", "-ca", &current); err != nil || current.Data[keyBundle] == string(bundle) {
+		return err
+	}
+	return k.apply(ctx, "ConfigMap", &current, applycorev1.ConfigMap(current.Name, current.Namespace).
+		WithResourceVersion(current.ResourceVersion).
+		WithLabels(map[string]string{labelManagedBy: manager}).
+		WithData(map[string]string{keyBundle: string(bundle)}))
+}
+
+// apply also creates: unlike a POST, it lets a Role limit creation to one name.
+func (k *Keeper) apply(ctx context.Context, kind string, current client.Object, wanted runtime.ApplyConfiguration) error {
+	key := client.ObjectKeyFromObject(current)
+	if err := k.Writer.Apply(ctx, wanted, client.FieldOwner(manager), client.ForceOwnership); err != nil {
+		return fmt.Errorf("writing the %s %s: %w", kind, key, err)
+	}
+	log.FromContext(ctx).Info("Wrote the verifier's certificates", "kind", kind, "object", key)
+	return nil
+}
+
+// syncWebhook lets a missing configuration be: an installer may create it last.
+func (k *Keeper) syncWebhook(ctx context.Context, bundle []byte) error {
+	if k.Webhook == "" {
+		return nil
+	}
+	var configuration admissionv1.ValidatingWebhookConfiguration
+	err := k.Reader.Get(ctx, client.ObjectKey{Name: k.Webhook}, &configuration)
+	changed := false
+	for i := range configuration.Webhooks {
+		config := &configuration.Webhooks[i].ClientConfig
+		changed = changed || !bytes.Equal(config.CABundle, bundle)
+		config.CABundle = bundle
+	}
+	if err == nil && changed {
+		err = k.Writer.Update(ctx, &configuration, client.FieldOwner(manager))
+	}
+	if client.IgnoreNotFound(err) != nil {
+		return fmt.Errorf("setting the caBundle of the ValidatingWebhookConfiguration %s: %w", k.Webhook, err)
+	}
+	return nil
+}
