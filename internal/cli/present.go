@@ -1,0 +1,216 @@
+package cli
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/mount"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+const (
+	outputToken          = "token"
+	outputExecCredential = "exec-credential"
+)
+
+type present struct {
+	*Env
+	holderFlags
+	nonce, jwksFile, encryptTo, output string
+	envelope                           bool
+}
+
+func newPresent(env *Env) *cobra.Command {
+	p := &present{Env: env, output: outputToken}
+	c := &cobra.Command{
+		Use:   "present [DIR|FILE] --disclose PATH...",
+		Short: "Show some claims of a credential to a verifier",
+		Long: `Make a presentation that shows the plain claims and those that you disclose.
+
+DIR is a mounted Secret, or what issue wrote. The credential is first checked with
+--jwks or the issuer.jwks beside it. With --audience the presentation is bound to
+the holder's key, and is good for about a minute.`,
+		Example: `  sdjwt present billing --disclose team --audience https://payments.example
+  sdjwt present billing --disclose "roles[?@=='refund']" --audience https://payments.example --nonce 1234
+  sdjwt present token.txt --key holder.pem --jwks issuer.jwks --disclose team --audience https://payments.example
+  sdjwt present billing --disclose sub --audience https://cluster.example -o exec-credential`,
+		PreRunE: needs(),
+		RunE:    func(_ *cobra.Command, args []string) error { return p.run(args) },
+	}
+	p.register(c)
+	f := c.Flags()
+	f.StringVar(&p.nonce, "nonce", "", "the verifier's `NONCE` (default random)")
+	f.StringVar(&p.jwksFile, "jwks", "", "`FILE` with the issuer's public keys")
+	f.BoolVar(&p.envelope, "envelope", false, "bind with an envelope JWT, as drafts 02 and 06 allow")
+	f.StringVar(&p.encryptTo, "encrypt-to", "", "`FILE` with the verifier's public key, to encrypt the presentation as a JWE")
+	choiceFlag(c, &p.output, "output", "o", []string{outputToken, outputExecCredential}, "what to print")
+	return c
+}
+
+func (p *present) run(args []string) error {
+	if err := cmp.Or(p.addPaths(args[min(1, len(args)):]), p.checkFlags()); err != nil {
+		return err
+	}
+	files, err := p.readFiles(sourceOf(args))
+	if err != nil {
+		return err
+	}
+	now := p.Now()
+	credential, err := p.receive(files, now)
+	if err != nil {
+		return err
+	}
+	options, err := p.bind(credential, files, now)
+	if err != nil {
+		return err
+	}
+	token, err := credential.Present(options)
+	if err != nil {
+		return p.hintAtCommas(err)
+	}
+	if token, err = p.encrypt(token); err != nil {
+		return err
+	}
+	if p.output == outputExecCredential {
+		return p.printJSON(newExecCredential(token, credential.Claims(), now))
+	}
+	return p.print(token)
+}
+
+func (p *present) checkFlags() error {
+	bindsSomehow := p.nonce != "" || p.keyFile != "" || p.envelope || len(p.audiences) > 0 || p.output == outputExecCredential
+	switch {
+	case p.audience == "" && bindsSomehow:
+		return errors.New("--audience is required with --nonce, --key, --envelope, --audiences and -o exec-credential")
+	case p.encryptTo != "" && p.output == outputExecCredential:
+		return errors.New("the API server cannot open an encrypted token; leave out --encrypt-to")
+	}
+	return nil
+}
+
+// readFiles finds the key and the issuer's keys beside a file that is named as in a Secret.
+func (p *present) readFiles(source string) (mount.Files, error) {
+	member, inMount := mount.MemberOf(filepath.Base(source))
+	switch {
+	case isDir(source):
+		files, err := holder.Read(source, p.audience, p.audiences)
+		if err == nil && files.InBatch && len(p.audiences) == 0 {
+			p.say("warning: this is a batch, and without --audiences every verifier sees its first member")
+		}
+		return files, err
+	case len(p.audiences) > 0:
+		return mount.Files{}, errors.New("--audiences picks from a batch; name its folder, not a file")
+	case inMount:
+		return mount.Read(filepath.Dir(source), member)
+	}
+	token, err := p.readToken(source)
+	return mount.Files{Credential: []byte(token)}, err
+}
+
+func (p *present) receive(files mount.Files, now time.Time) (*sdjwt.Credential, error) {
+	keys, err := loadOr(p.Env, "--jwks", p.jwksFile, files.IssuerKeys, userfile.PublicKeys)
+	if err != nil {
+		return nil, err
+	}
+	token, err := userfile.Token(files.Credential)
+	if err != nil {
+		return nil, err
+	}
+	if keys == nil {
+		p.say("warning: the credential's signature and dates are not checked; give the issuer's keys with --jwks")
+	}
+	return holder.Receive(token, p.format, keys, now)
+}
+
+// loadOr is load, with a file from beside the credential as the default.
+func loadOr[T any](e *Env, flag, name string, beside []byte, parse func([]byte) (T, error)) (T, error) {
+	if name != "" || beside == nil {
+		return load(e, flag, name, parse)
+	}
+	value, err := parse(beside)
+	if err != nil {
+		err = fmt.Errorf("the file beside the credential that stands for %s: %w", flag, err)
+	}
+	return value, err
+}
+
+func (p *present) bind(credential *sdjwt.Credential, files mount.Files, now time.Time) (sdjwt.PresentOptions, error) {
+	o := sdjwt.PresentOptions{Disclose: p.disclose}
+	switch bound := credential.Holder() != nil; {
+	case !bound && p.envelope:
+		return o, errors.New("--envelope needs a credential that is bound to a holder key")
+	case !bound && p.audience != "":
+		p.say("warning: the credential is bound to no holder key, so the presentation has no audience or nonce, and whoever sees it can use it")
+		return o, nil
+	case !bound:
+		return o, nil
+	case p.audience == "":
+		p.say("warning: without --audience the presentation has no key binding, which most verifiers require")
+		return o, nil
+	}
+	key, err := loadOr(p.Env, "--key", p.keyFile, files.HolderKey, userfile.PrivateKey)
+	switch {
+	case err != nil:
+		return o, err
+	case key == nil:
+		return o, errors.New("the credential is bound to a holder key; give it with --key")
+	}
+	o.Key, o.Audience, o.Nonce, o.Now, o.Envelope = key, p.audience, p.nonce, now, p.envelope
+	return o, holder.CheckKey(credential, key)
+}
+
+func (h *holderFlags) hintAtCommas(err error) error {
+	isList := func(path string) bool { return strings.Contains(path, ",") && !strings.Contains(path, "[") }
+	if option, ok := errors.AsType[*sdjwt.OptionError](err); ok && option.Option == "Disclose" && slices.ContainsFunc(h.disclose, isList) {
+		return hinted{err, "a comma is part of a path; repeat --disclose for each claim"}
+	}
+	return err
+}
+
+func (p *present) encrypt(token string) (string, error) {
+	if p.encryptTo == "" {
+		return token, nil
+	}
+	return load(p.Env, "--encrypt-to", p.encryptTo, func(data []byte) (string, error) {
+		key, err := userfile.EncryptionKey(data)
+		if err != nil {
+			return "", err
+		}
+		return sdjwt.Encrypt(token, key)
+	})
+}
+
+// An execCredential is what kubectl reads from a credential plugin.
+type execCredential struct {
+	APIVersion string `json:"apiVersion"`
+	Kind       string `json:"kind"`
+	Status     struct {
+		Token               string    `json:"token"`
+		ExpirationTimestamp time.Time `json:"expirationTimestamp"`
+	} `json:"status"`
+}
+
+// execLifetime makes kubectl ask again while the last request with the old token
+// still has time to arrive.
+const execLifetime = sdjwt.DefaultMaxAge * 3 / 4
+
+func newExecCredential(token string, claims sdjwt.Claims, now time.Time) execCredential {
+	until := now.Add(execLifetime).Unix()
+	number, _ := claims["exp"].(json.Number)
+	if exp, err := number.Int64(); err == nil {
+		until = min(until, max(exp, 0))
+	}
+	c := execCredential{APIVersion: "client.authentication.k8s.io/v1", Kind: "ExecCredential"}
+	c.Status.Token, c.Status.ExpirationTimestamp = token, time.Unix(until, 0).UTC()
+	return c
+}

@@ -1,0 +1,125 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/url"
+	"os"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/sidecar"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/workload"
+)
+
+// drainTime ends within the 30 seconds that a pod gets by default.
+const drainTime = 25 * time.Second
+
+type proxy struct {
+	*Env
+	holderFlags
+	dir, upstream, listen, caFile string
+	allowHTTP                     bool
+}
+
+func newProxy(env *Env) *cobra.Command {
+	p := &proxy{Env: env}
+	c := &cobra.Command{
+		Use:   "proxy --credential DIR --upstream URL --audience NAME --disclose PATH...",
+		Short: "Add a fresh presentation to each request, as a sidecar",
+		Long: `Serve plain HTTP on loopback, and pass each request on to one service with a fresh
+presentation in its Authorization header. Bodies are streamed, and a renewed
+credential is picked up. On SIGTERM, requests in flight get 25 seconds to finish.`,
+		Example: `  sdjwt proxy --credential /var/run/sdjwt --upstream https://payments.shop.svc \
+    --audience https://payments.example --disclose team
+  curl http://127.0.0.1:8099/refunds`,
+		PreRunE: needs("credential", "upstream", "audience"), ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: func(c *cobra.Command, args []string) error { return p.run(c.Context(), args) },
+	}
+	p.register(c)
+	f := c.Flags()
+	f.StringVar(&p.dir, "credential", "", "`DIR` where the credential's Secret is mounted")
+	f.StringVar(&p.upstream, "upstream", "", "`URL` of the service")
+	f.StringVar(&p.listen, "listen", "127.0.0.1:8099", "`ADDRESS` to serve on; a port alone is on loopback")
+	f.StringVar(&p.caFile, "ca-file", "", "`FILE` with the authorities of the service's certificate (default the system's)")
+	f.BoolVar(&p.allowHTTP, "allow-http", false, "permit a plain HTTP upstream off loopback")
+	_ = c.MarkFlagDirname("credential") // the flag exists
+	return c
+}
+
+func (p *proxy) run(ctx context.Context, args []string) error {
+	if err := p.addPaths(args); err != nil {
+		return err
+	}
+	upstream, err := url.Parse(p.upstream)
+	if err != nil || upstream.User != nil {
+		return errors.New("--upstream must be a URL such as https://payments.shop.svc, with no user or password")
+	}
+	transport, err := p.presentingTransport()
+	if err != nil {
+		return err
+	}
+	defer transport.CloseIdleConnections()
+
+	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	listener, err := net.Listen("tcp", listenAddress(p.listen))
+	if err != nil {
+		return Failure{fmt.Errorf("--listen: %w", err)}
+	}
+	log := slog.New(slog.NewTextHandler(p.Stderr, nil))
+	if !listener.Addr().(*net.TCPAddr).IP.IsLoopback() {
+		log.Warn("not on loopback: whoever reaches this address acts as the workload")
+	}
+	log.Info("listening", "address", listener.Addr().String(), "upstream", upstream.Scheme+"://"+upstream.Host)
+	server := &sidecar.Proxy{Upstream: upstream, Transport: transport, Log: log, Drain: drainTime}
+	if err := server.Serve(ctx, listener); err != nil {
+		return Failure{err}
+	}
+	return nil
+}
+
+// listenAddress puts "8099" and ":8099" on loopback, so that only a spelled-out
+// address opens the proxy to others.
+func listenAddress(address string) string {
+	host, port, err := net.SplitHostPort(address)
+	switch {
+	case err != nil:
+		port = address
+	case host != "":
+		return address
+	}
+	return net.JoinHostPort("127.0.0.1", port)
+}
+
+func (p *proxy) presentingTransport() (*workload.Transport, error) {
+	key, err := load(p.Env, "--key", p.keyFile, userfile.PrivateKey)
+	if err != nil {
+		return nil, err
+	}
+	base, err := p.newTransport(p.caFile)
+	if err != nil {
+		return nil, err
+	}
+	base.DisableCompression = true // the caller and the service agree on that
+	base.MaxIdleConnsPerHost = base.MaxIdleConns
+	transport, err := workload.NewTransport(workload.Options{
+		Dir: p.dir, URL: p.upstream, Audience: p.audience, Audiences: p.audiences, Disclose: p.disclose,
+		AllowHTTP: p.allowHTTP, Key: key, Format: p.format, Base: base, Now: p.Now,
+	})
+	switch {
+	case errors.Is(err, workload.ErrPlainHTTP):
+		err = hinted{err, "--allow-http allows it, as inside a mesh that encrypts"}
+	case errors.Is(err, workload.ErrNoAudiences):
+		err = hinted{err, "give every proxy of this credential the same --audiences A,B,C"}
+	}
+	return transport, p.hintAtCommas(err)
+}

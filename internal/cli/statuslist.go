@@ -1,0 +1,104 @@
+package cli
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/origin"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+const (
+	fetchTimeout = 15 * time.Second
+	maxRedirects = 3
+)
+
+// statusCheck reads the files that the check needs now, so that a wrong call shows
+// whatever the token is. The library runs the check once all else has passed.
+func (v *verify) statusCheck(ctx context.Context, keys sdjwt.KeySet) (func(sdjwt.StatusReference) error, error) {
+	if v.listFile != "" {
+		data, err := load(v.Env, "--status-list", v.listFile, func(data []byte) ([]byte, error) { return data, nil })
+		return func(ref sdjwt.StatusReference) error {
+			text, err := userfile.Token(data)
+			if err != nil {
+				return sdjwt.StatusUnknown.Errorf("%s does not hold one signed status list", v.listFile)
+			}
+			return checkEntry(text, keys, ref, v.window)
+		}, err
+	}
+	transport, err := v.newTransport(v.caFile)
+	return func(ref sdjwt.StatusReference) error {
+		defer transport.CloseIdleConnections()
+		text, err := fetchList(ctx, transport, ref.URI)
+		if err != nil {
+			return explainFetch(ref.URI, err)
+		}
+		// A fetched list tells today's status, whatever --at says.
+		return checkEntry(text, keys, ref, v.presentWindow)
+	}, err
+}
+
+func checkEntry(text string, keys sdjwt.KeySet, ref sdjwt.StatusReference, window func() (time.Time, time.Duration)) error {
+	list, err := statuslist.Parse(text, keys)
+	if err != nil {
+		return err
+	}
+	now, leeway := window()
+	return list.Check(ref, now, leeway)
+}
+
+func explainFetch(uri string, err error) error {
+	hint := "give the list with --status-list, or skip the check with --no-status"
+	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
+		hint = "give the server's certificate authority with --ca-file"
+	}
+	if request, ok := errors.AsType[*url.Error](err); ok {
+		err = request.Err
+	}
+	return hinted{sdjwt.StatusUnknown.Errorf("fetching the status list %s: %v", uri, err), hint}
+}
+
+func fetchList(ctx context.Context, transport http.RoundTripper, uri string) (string, error) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, uri, nil)
+	if err == nil {
+		err = checkHop(request, nil)
+	}
+	if err != nil {
+		return "", err
+	}
+	request.Header.Set("Accept", statuslist.MediaType)
+	client := &http.Client{Transport: transport, Timeout: fetchTimeout, CheckRedirect: checkHop}
+	response, err := client.Do(request)
+	if err != nil {
+		return "", err
+	}
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusOK {
+		return "", fmt.Errorf("the server answered %d", response.StatusCode)
+	}
+	body, err := userfile.ReadAll(response.Body)
+	return strings.TrimSpace(string(body)), err
+}
+
+// checkHop judges the first request, and each redirect after those in via.
+func checkHop(request *http.Request, via []*http.Request) error {
+	switch {
+	case len(via) > maxRedirects:
+		return fmt.Errorf("it is past the limit of %d redirects", maxRedirects)
+	case request.URL.Scheme == "https":
+		return nil
+	case len(via) > 0 && via[len(via)-1].URL.Scheme == "https":
+		return errors.New("a redirect leads away from HTTPS")
+	case request.URL.Scheme != "http" || !origin.IsLoopback(request.URL.Hostname()):
+		return errors.New("it must be HTTPS, or plain HTTP on loopback")
+	}
+	return nil
+}

@@ -1,0 +1,149 @@
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/terminal"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// A style is a terminal's code for a colour or a weight.
+type style string
+
+const (
+	bold   style = "1"
+	faint  style = "2"
+	green  style = "32"
+	yellow style = "33"
+)
+
+// A tree draws an outline.
+type tree struct {
+	now    time.Time
+	colour bool
+	lines  []string
+}
+
+// A branch is a line with the lines below it.
+type branch struct {
+	text     string
+	children []branch
+}
+
+func (t *tree) draw(outline *sdjwt.Outline, format string) string {
+	t.lines = []string{
+		t.paint(yellow, "UNVERIFIED: this is what the token says of itself. Check it with sdjwt verify."),
+		fmt.Sprintf("Format %s, %s serialization", format, strings.ToLower(string(outline.Serialization))),
+	}
+	t.section("Header", t.members(outline.Header))
+	t.section("Claims", t.parts(outline.Payload, false))
+	if outline.Binding == nil {
+		t.section("No key binding", nil)
+	} else {
+		t.section("Key binding", t.members(outline.Binding))
+	}
+	return strings.Join(t.lines, "\n")
+}
+
+func (t *tree) section(title string, branches []branch) {
+	t.lines = append(t.lines, "", t.paint(bold, title))
+	t.write("", branches)
+}
+
+func (t *tree) write(indent string, branches []branch) {
+	for i, b := range branches {
+		fork, stem := "├── ", "│   "
+		if i == len(branches)-1 {
+			fork, stem = "└── ", "    "
+		}
+		t.lines = append(t.lines, indent+fork+b.text)
+		t.write(indent+stem, b.children)
+	}
+}
+
+func (t *tree) paint(s style, text string) string {
+	if !t.colour {
+		return text
+	}
+	return "\x1b[" + string(s) + "m" + text + "\x1b[0m"
+}
+
+// maxWidth cuts a value outside the claims, such as a certificate or an enveloped token.
+const maxWidth = 120
+
+func (t *tree) members(object sdjwt.Claims) (branches []branch) {
+	for _, name := range slices.Sorted(maps.Keys(object)) {
+		value := []rune(literal(object[name]))
+		if len(value) > maxWidth {
+			value = append(value[:maxWidth], '…')
+		}
+		branches = append(branches, branch{text: label(name) + ": " + string(value) + t.when(name, object[name])})
+	}
+	return branches
+}
+
+// parts marks each claim with how it came to be seen. What stands inside a disclosed
+// claim is neither plain nor disclosed by itself, so it has no mark.
+func (t *tree) parts(parent sdjwt.Part, inDisclosure bool) (branches []branch) {
+	_, isArray := parent.Value.([]any)
+	for i, part := range parent.Parts {
+		text := label(part.Name)
+		if isArray {
+			text = fmt.Sprintf("[%d]", i)
+		}
+		children := t.parts(part, inDisclosure || part.Disclosed)
+		if children == nil {
+			text += ": " + literal(part.Value) + t.when(part.Name, part.Value)
+		}
+		if part.Disclosed {
+			text += "  " + t.paint(green, "disclosed")
+		} else if !inDisclosure {
+			text += "  " + t.paint(faint, "plain")
+		}
+		branches = append(branches, branch{text, children})
+	}
+	if parent.Withheld > 0 {
+		branches = append(branches, branch{text: t.paint(yellow, fmt.Sprintf("(%d withheld, or decoys)", parent.Withheld))})
+	}
+	return branches
+}
+
+var simpleName = regexp.MustCompile(`^[\pL\pN_@#$./-]+$`)
+
+// label quotes a name that could pass for a part of the drawing.
+func label(name string) string {
+	if simpleName.MatchString(name) {
+		return name
+	}
+	return literal(name)
+}
+
+func literal(value any) string {
+	text, _ := terminal.JSON(value, "") // it was read from JSON
+	return text
+}
+
+var timeClaims = []string{"iat", "nbf", "exp", "validFrom", "validUntil", "issuanceDate", "expirationDate"}
+
+// when says a time claim in words.
+func (t *tree) when(name string, value any) string {
+	if !slices.Contains(timeClaims, name) {
+		return ""
+	}
+	var at instant
+	text, _ := value.(string)
+	if number, ok := value.(json.Number); ok {
+		seconds, _ := number.Float64() // out of range gives an infinity
+		text = fmt.Sprintf("%.0f", seconds)
+	}
+	if at.Set(text) != nil {
+		return ""
+	}
+	return " (" + terminal.When(at.Time, t.now) + ")"
+}

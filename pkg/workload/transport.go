@@ -1,0 +1,169 @@
+// Package workload presents a mounted credential to a service.
+//
+// Mount the Secret of an SDCredential, call [NewTransport] once for each service,
+// and use the result in an [http.Client]. Renewals are picked up as the kubelet
+// writes them. The package links nothing of Kubernetes.
+package workload
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/origin"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// Errors to tell apart with [errors.Is]. A credential that fails its checks gives
+// an [sdjwt.Reason], such as [sdjwt.Expired].
+var (
+	// ErrBatchTooSmall says that the batch has no member for this audience.
+	ErrBatchTooSmall = holder.ErrBatchTooSmall
+	// ErrNoAudiences says that the credential is a batch, and Audiences is empty.
+	ErrNoAudiences = errors.New("the credential is a batch; list all its audiences, so that each gets a member of its own")
+	// ErrPlainHTTP says that URL is plain HTTP off loopback, and AllowHTTP is false.
+	ErrPlainHTTP = errors.New("plain HTTP would show the presentation to the network")
+	// ErrOtherHost says that a request is not for the scheme, host and port of URL.
+	ErrOtherHost = errors.New("the request is for another host")
+)
+
+// Options say what to present, and to whom. Dir, URL and Audience are required.
+type Options struct {
+	// Dir is where the credential's Secret is mounted, whole and without subPath.
+	Dir string
+	// URL gives the scheme, host and port of the one service that gets presentations.
+	URL string
+	// Audience is the service's name in its policy.
+	Audience string
+	// Disclose are the paths of the claims to show.
+	Disclose []string
+
+	// Audiences lists all audiences of this credential, in one order for every
+	// Transport and process that uses it. The first gets the first member of the
+	// batch, and so on, so that no two see the same. Add new ones at the end.
+	//
+	// A batch needs the list. Without it, a single credential is shown to any
+	// audience, and audiences that compare notes can tell that it is the same.
+	Audiences []string
+
+	// AllowHTTP permits plain HTTP off loopback, as inside a mesh that encrypts.
+	AllowHTTP bool
+	// Key is the holder's key, for the binding Provided. By default it is in Dir.
+	Key *sdjwt.PrivateKey
+	// Format is guessed from the credential if empty.
+	Format sdjwt.Format
+	// Base sends the requests; [http.DefaultTransport] if nil.
+	Base http.RoundTripper
+	// Now is the clock; [time.Now] if nil.
+	Now func() time.Time
+}
+
+// A Transport is an [http.RoundTripper] that puts a fresh presentation in the
+// Authorization header of each request. It is safe for concurrent use, and holds
+// nothing that needs closing.
+type Transport struct {
+	options Options
+	service *url.URL
+	last    atomic.Pointer[holding]
+}
+
+// NewTransport checks the options against the mounted credential, so that a mistake
+// shows at the start and not at the first request.
+func NewTransport(o Options) (*Transport, error) {
+	service, err := url.Parse(o.URL)
+	switch {
+	case o.Dir == "" || o.Audience == "":
+		return nil, errors.New("give both the credential's folder and the audience")
+	case err != nil || service.Hostname() == "" || service.Scheme != "https" && service.Scheme != "http":
+		return nil, errors.New("the service's URL must start with https:// or http:// and a host")
+	case service.Scheme == "http" && !o.AllowHTTP && !origin.IsLoopback(service.Hostname()):
+		return nil, fmt.Errorf("%w; use https://%s, or allow plain HTTP", ErrPlainHTTP, service.Host)
+	}
+	o.Disclose, o.Audiences = slices.Clone(o.Disclose), slices.Clone(o.Audiences)
+	if o.Base == nil {
+		o.Base = http.DefaultTransport
+	}
+	if o.Now == nil {
+		o.Now = time.Now
+	}
+	t := &Transport{options: o, service: service}
+	if _, err := t.Present(); err != nil {
+		return nil, err
+	}
+	return t, nil
+}
+
+// Present returns a fresh presentation, for a protocol other than HTTP. Send it to
+// the audience alone, and once.
+func (t *Transport) Present() (string, error) {
+	now := t.options.Now()
+	held, err := t.current(now)
+	if err != nil {
+		return "", err
+	}
+	o := sdjwt.PresentOptions{Disclose: t.options.Disclose}
+	if held.key != nil {
+		o.Key, o.Audience, o.Now = held.key, t.options.Audience, now
+	}
+	return held.credential.Present(o)
+}
+
+// RoundTrip sends a copy of the request, with a presentation in place of any
+// Authorization header. A request for another host fails with [ErrOtherHost]. A
+// redirect to another host is followed without a presentation, and so is any
+// redirect after that.
+func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
+	outgoing, err := t.authorize(request)
+	if err != nil {
+		if request.Body != nil {
+			_ = request.Body.Close() // the first error says more
+		}
+		return nil, err
+	}
+	response, err := t.options.Base.RoundTrip(outgoing)
+	if response != nil {
+		response.Request = request // keeps the chain of redirects, and drops the presentation
+	}
+	return response, err
+}
+
+func (t *Transport) authorize(request *http.Request) (*http.Request, error) {
+	if !t.staysAtService(request) {
+		if request.Response == nil {
+			return nil, fmt.Errorf("%w: this transport serves %s://%s alone", ErrOtherHost, t.service.Scheme, t.service.Host)
+		}
+		return request, nil
+	}
+	presentation, err := t.Present()
+	if err != nil {
+		return nil, err
+	}
+	outgoing := request.Clone(request.Context())
+	if outgoing.Header == nil {
+		outgoing.Header = http.Header{}
+	}
+	outgoing.Header.Set("Authorization", "Bearer "+presentation)
+	return outgoing, nil
+}
+
+// staysAtService looks at the redirects that led here too, so that another host
+// cannot choose a request for the workload to make in its own name.
+func (t *Transport) staysAtService(request *http.Request) bool {
+	for request != nil && origin.Same(request.URL, t.service) {
+		if request.Response == nil {
+			return true
+		}
+		request = request.Response.Request
+	}
+	return false
+}
+
+// CloseIdleConnections passes [http.Client.CloseIdleConnections] on to Base.
+func (t *Transport) CloseIdleConnections() {
+	(&http.Client{Transport: t.options.Base}).CloseIdleConnections()
+}
