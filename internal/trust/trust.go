@@ -1,0 +1,69 @@
+// Package trust finds the keys and status lists of the issuers that a policy names.
+//
+// Trust goes by reference: keys come from the one object or policy entry that is
+// named, and nothing is ever looked up by an issuer's own name.
+package trust
+
+import (
+	"context"
+	"encoding/json"
+	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// An Issuer is what one entry of a policy trusts.
+type Issuer interface {
+	Identity() *Identity
+	// Keys returns the keys to check token with. It refuses with a reason.
+	Keys(ctx context.Context, token *sdjwt.Token) (sdjwt.KeySet, error)
+	// CheckStatus returns nil only for a valid entry.
+	CheckStatus(ctx context.Context, query StatusQuery) error
+}
+
+// A StatusQuery asks about a credential that has verified.
+type StatusQuery struct {
+	sdjwt.StatusReference
+	// Keys are those that the credential was checked with.
+	Keys   sdjwt.KeySet
+	Now    time.Time
+	Leeway time.Duration
+}
+
+// An Identity names an [Issuer].
+type Identity struct {
+	// ID is <namespace>/<name> of an IssuerKey, or <namespace>/<policy>/<issuer> of
+	// an outside issuer. No tenant can take another's, and it holds no #.
+	ID     string
+	Format sdjwt.Format
+	// Description is the entry as rules and verdicts show it.
+	Description map[string]any
+
+	iss         string
+	issOptional bool
+}
+
+func newIdentity(id, iss string, format v1alpha1.Format) Identity {
+	if format == "" {
+		format = v1alpha1.DefaultFormat
+	}
+	return Identity{
+		ID: id, Format: sdjwt.Format(format), iss: iss,
+		Description: map[string]any{"id": id, "issuer": iss, "format": string(format)},
+	}
+}
+
+// Answers reports whether a token with this iss can be the issuer's.
+func (i *Identity) Answers(iss string) bool { return iss == i.iss || iss == "" && i.issOptional }
+
+// keySetFrom reads a value whose JSON form is a JWKS.
+func keySetFrom(jwks any) (sdjwt.KeySet, error) {
+	text, err := json.Marshal(jwks)
+	if err != nil {
+		return nil, err
+	}
+	var keys sdjwt.KeySet
+	err = keys.UnmarshalJSON(text)
+	return keys, err
+}
