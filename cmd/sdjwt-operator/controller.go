@@ -1,0 +1,69 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/spf13/cobra"
+	"sigs.k8s.io/controller-runtime/pkg/healthz"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/metrics"
+
+	"github.com/sdjwt-operator/sdjwt-operator/controllers"
+)
+
+type controllerFlags struct {
+	commonFlags
+	certificates   webhookCertFlags
+	leaseNamespace string
+	reissueRate    float64
+	namespaceCap   int
+}
+
+func controllerCommand() *cobra.Command {
+	var f controllerFlags
+	command := &cobra.Command{
+		Use:   "controller",
+		Short: "Keep keys, credentials and status lists signed",
+		Args:  cobra.NoArgs,
+		RunE:  func(command *cobra.Command, _ []string) error { return f.run(command.Context()) },
+	}
+	f.register(command)
+	f.certificates.register(command)
+	flags := command.Flags()
+	flags.StringVar(&f.leaseNamespace, "leader-election-namespace", "", "where the Lease of --leader-elect is (default the pod's namespace)")
+	flags.Float64Var(&f.reissueRate, "reissue-rate", controllers.DefaultReissueRate, "credentials a second that move to a rotated key")
+	flags.IntVar(&f.namespaceCap, "max-tokens-per-namespace", controllers.DefaultNamespaceCap, "the most unexpired tokens with a status entry in one namespace")
+	return command
+}
+
+func (f *controllerFlags) run(ctx context.Context) error {
+	if !(f.reissueRate > 0 && f.reissueRate <= 1e6) || f.namespaceCap <= 0 {
+		return errors.New("--reissue-rate must be above 0 and a million at most, and --max-tokens-per-namespace above 0")
+	}
+	cluster, err := f.start()
+	if err != nil {
+		return err
+	}
+	options, err := controllers.ManagerOptions(f.namespaces)
+	if err != nil {
+		return err
+	}
+	options.Metrics.BindAddress, options.HealthProbeBindAddress = f.metricsAddress, f.probeAddress
+	options.LeaderElection, options.LeaderElectionNamespace = f.leaderElect, f.leaseNamespace
+	options.LeaderElectionID, options.LeaderElectionReleaseOnCancel = "sdjwt-operator-controller", true
+	mgr, err := manager.New(cluster, options)
+	if err != nil {
+		return err
+	}
+	err = controllers.Setup(ctx, mgr, controllers.Options{
+		PublicURL: f.publicURL, Namespaces: f.namespaces, ReissueRate: f.reissueRate, NamespaceCap: f.namespaceCap,
+		Now: time.Now, Metrics: metrics.Registry,
+	})
+	err = errors.Join(err, f.certificates.setup(mgr), mgr.AddHealthzCheck("ping", healthz.Ping), mgr.AddReadyzCheck("ping", healthz.Ping))
+	if err != nil {
+		return err
+	}
+	return mgr.Start(ctx)
+}

@@ -1,0 +1,110 @@
+package controllers
+
+import (
+	"context"
+	"hash/maphash"
+	"sync"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+)
+
+// A keyReconciler keeps each IssuerKey's ring. It reads past the cache: keys change
+// seldom, and a stale read could lose one.
+type keyReconciler struct {
+	*operator
+	locks [256]sync.Mutex
+}
+
+var lockSeed = maphash.MakeSeed()
+
+// lock keeps a key from retiring between the choice of a signer and of a token's
+// time.
+func (r *keyReconciler) lock(name types.NamespacedName) (unlock func()) {
+	mu := &r.locks[maphash.Comparable(lockSeed, name)%uint64(len(r.locks))]
+	mu.Lock()
+	return mu.Unlock
+}
+
+func (r *keyReconciler) setup(mgr manager.Manager) error {
+	return builder.ControllerManagedBy(mgr).
+		For(&v1alpha1.IssuerKey{}).
+		Watches(&corev1.Secret{}, handler.EnqueueRequestsFromMapFunc(r.keysOfSecret)).
+		WithOptions(onQueue(r.keyQueue, 4)).
+		Complete(r)
+}
+
+func (r *keyReconciler) keysOfSecret(ctx context.Context, secret client.Object) (requests []reconcile.Request) {
+	var keys v1alpha1.IssuerKeyList
+	logUnlisted(ctx, r.client.List(ctx, &keys, using(usesSecret, client.ObjectKeyFromObject(secret))))
+	for _, key := range keys.Items {
+		requests = append(requests, reconcile.Request{NamespacedName: nameIn(key.Namespace, key.Name)})
+	}
+	return requests
+}
+
+func (r *keyReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
+	defer r.lock(request.NamespacedName)()
+	if err := r.sync(ctx, request.NamespacedName, 0); err != nil {
+		return reconcile.Result{}, err
+	}
+	if i := r.issuers.get(request.NamespacedName); i != nil && i.obstacle != nil && i.obstacle.reason == v1alpha1.ReasonSecretConflict {
+		return reconcile.Result{RequeueAfter: pollInterval}, nil
+	}
+	return reconcile.Result{}, nil
+}
+
+// signerFor returns the issuer, and the time at which it may sign a token of this
+// duration. Its ring then knows how long to keep the key.
+func (r *keyReconciler) signerFor(ctx context.Context, name types.NamespacedName, duration time.Duration) (*issuer, time.Time, error) {
+	defer r.lock(name)()
+	i := r.issuers.get(name)
+	if i != nil && i.obstacle == nil && i.mayLast < duration {
+		if err := r.sync(ctx, name, duration); err != nil {
+			r.keyQueue.Soon(name)
+			return nil, time.Time{}, err
+		}
+		i = r.issuers.get(name)
+	}
+	return i, r.Now(), notReady(name, i)
+}
+
+// notReady returns an obstacle for the credentials of an issuer that cannot sign.
+func notReady(name types.NamespacedName, i *issuer) error {
+	switch {
+	case i == nil:
+		return blocked(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s does not exist, or is in a namespace that is not watched; create it, or mend spec.issuerKeyRef", name)
+	case i.obstacle != nil:
+		return blocked(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s is not ready (%s); its status says why", name, i.obstacle.reason)
+	}
+	return nil
+}
+
+// sync brings the ring and the status up to date, and tells dependants.
+func (r *keyReconciler) sync(ctx context.Context, name types.NamespacedName, longest time.Duration) error {
+	key, err := find[v1alpha1.IssuerKey](ctx, r.live, name)
+	if err != nil {
+		return err
+	}
+	before := r.issuers.get(name)
+	var after *issuer
+	if key == nil {
+		r.keyQueue.At(name, time.Time{})
+	} else if after, err = r.syncKey(ctx, key, longest); after == nil {
+		return err
+	}
+	r.issuers.set(name, after)
+	if after == nil || after.summary() != before.summary() {
+		r.ledger.Wake(name)
+		r.wake(ctx, r.credentialQueue.Later, using(usesKey, name))
+	}
+	return err
+}

@@ -1,0 +1,82 @@
+package controllers
+
+import (
+	"fmt"
+	"sync"
+	"time"
+
+	"k8s.io/apimachinery/pkg/types"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/grant"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuance"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/ledger"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// An issuer is an IssuerKey as its reconciler last left it. Credentials and lists
+// read this rather than a cache, which could offer a key that is already retired.
+// It is never changed, only replaced.
+type issuer struct {
+	uid        types.UID
+	generation int64
+	settings   issuance.Issuer
+	grants     *grant.Set // nil if they do not compile
+	published  sdjwt.KeySet
+	// signer is the active key, once it is stored and published.
+	signer   *sdjwt.PrivateKey
+	activeAt time.Time
+	// mayLast is the longest token that signer may sign without a write to its
+	// ring, and longestLeft how long any token of the ring can still be valid.
+	mayLast, longestLeft time.Duration
+	// obstacle is why it signs no credential, or nil.
+	obstacle *obstacle
+}
+
+// summary changes when dependants need a new look.
+func (i *issuer) summary() string {
+	if i == nil {
+		return ""
+	}
+	text := fmt.Sprint(i.uid, i.generation, i.settings, i.signer, i.obstacle)
+	for _, key := range i.published {
+		text += " " + key.ID
+	}
+	return text
+}
+
+type issuers struct{ byName sync.Map }
+
+// get returns nil for an IssuerKey that is absent or not reconciled yet.
+func (s *issuers) get(name types.NamespacedName) *issuer {
+	value, _ := s.byName.Load(name)
+	i, _ := value.(*issuer)
+	return i
+}
+
+func (s *issuers) set(name types.NamespacedName, i *issuer) {
+	if i == nil {
+		s.byName.Delete(name)
+	} else {
+		s.byName.Store(name, i)
+	}
+}
+
+func (s *issuers) each(visit func(types.NamespacedName, *issuer)) {
+	for name, i := range s.byName.Range {
+		visit(name.(types.NamespacedName), i.(*issuer))
+	}
+}
+
+func (s *issuers) keysOf(name types.NamespacedName) sdjwt.KeySet {
+	if i := s.get(name); i != nil {
+		return i.published
+	}
+	return nil
+}
+
+func (s *issuers) forLedger(name types.NamespacedName) *ledger.Key {
+	if i := s.get(name); i != nil && len(i.published) > 0 {
+		return &ledger.Key{UID: i.uid, Signer: i.signer, Longest: i.longestLeft}
+	}
+	return nil
+}

@@ -1,0 +1,80 @@
+package controllers
+
+import (
+	"context"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"k8s.io/apimachinery/pkg/types"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+)
+
+func newCounters() (issued, failures *prometheus.CounterVec) {
+	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
+		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
+	}
+	return counter("sdjwt_credentials_issued_total", "Issuances, renewals included.", "namespace"),
+		counter("sdjwt_credential_renewal_failures_total", "Times that an issued credential could not be renewed.", "namespace", "reason")
+}
+
+func objectGauge(name, help string) *prometheus.Desc {
+	return prometheus.NewDesc(name, help, []string{"namespace", "name"}, nil)
+}
+
+var (
+	credentialExpiry = objectGauge("sdjwt_credential_expiry_seconds", "Time until an active credential expires; negative once it has.")
+	keyAge           = objectGauge("sdjwt_issuer_key_age_seconds", "Time for which the active key has signed.")
+	keyReady         = objectGauge("sdjwt_issuer_key_ready", "1 if the IssuerKey can sign, or else 0.")
+	listAge          = objectGauge("sdjwt_status_list_age_seconds", "Time since a status list was signed.")
+	listUsed         = objectGauge("sdjwt_status_list_used_ratio", "Share of a status list's capacity that tokens hold.")
+)
+
+// gauges are computed at each scrape, by the leader alone.
+type gauges struct {
+	*operator
+	elected <-chan struct{}
+}
+
+func (g *gauges) Describe(out chan<- *prometheus.Desc) {
+	for _, desc := range []*prometheus.Desc{credentialExpiry, keyAge, keyReady, listAge, listUsed} {
+		out <- desc
+	}
+}
+
+func (g *gauges) Collect(out chan<- prometheus.Metric) {
+	select {
+	case <-g.elected:
+	default:
+		return
+	}
+	now := g.Now()
+	emit := func(desc *prometheus.Desc, name types.NamespacedName, value float64) {
+		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, name.Namespace, name.Name)
+	}
+	g.issuers.each(func(name types.NamespacedName, i *issuer) {
+		ready := 0.0
+		if i.obstacle == nil {
+			ready = 1
+		}
+		if emit(keyReady, name, ready); i.signer != nil {
+			emit(keyAge, name, now.Sub(i.activeAt).Seconds())
+		}
+	})
+	for _, list := range g.ledger.Usage() {
+		emit(listAge, list.Name, now.Sub(list.SignedAt).Seconds())
+		emit(listUsed, list.Name, list.Used)
+	}
+
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	credentials, err := g.credentials(ctx)
+	if err != nil {
+		out <- prometheus.NewInvalidMetric(credentialExpiry, err)
+	}
+	for i := range credentials {
+		if c := &credentials[i]; c.Status.ExpiresAt != nil && c.Spec.State == v1alpha1.StateActive {
+			emit(credentialExpiry, nameIn(c.Namespace, c.Name), c.Status.ExpiresAt.Sub(now).Seconds())
+		}
+	}
+}

@@ -1,0 +1,115 @@
+package controllers
+
+import (
+	"context"
+	"maps"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/client-go/util/workqueue"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/event"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/log"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/ledger"
+)
+
+// credentialWorkers is about as many writes as an API server takes well at once.
+const credentialWorkers = 16
+
+func (r *credentialReconciler) setup(mgr manager.Manager) error {
+	b := builder.ControllerManagedBy(mgr).Named("sdcredential").
+		Watches(&v1alpha1.SDCredential{}, onChange(r.credentialChanged)).
+		Watches(&corev1.Secret{}, onChange(r.secretChanged)).
+		Watches(&corev1.ConfigMap{}, onChange(r.configMapChanged))
+	if len(r.Namespaces) == 0 {
+		b = b.Watches(&corev1.Namespace{}, onChange(r.namespaceChanged))
+	}
+	return b.WithOptions(onQueue(r.credentialQueue, credentialWorkers)).Complete(r)
+}
+
+// A change is a watch event. One of before and after may be nil.
+type change struct {
+	name          types.NamespacedName
+	before, after client.Object
+	// routine is set for what the first listing or a resync reports.
+	routine bool
+}
+
+func onChange(handle func(context.Context, change)) handler.EventHandler {
+	type queue = workqueue.TypedRateLimitingInterface[reconcile.Request]
+	return handler.Funcs{
+		CreateFunc: func(ctx context.Context, e event.CreateEvent, _ queue) {
+			handle(ctx, change{name: client.ObjectKeyFromObject(e.Object), after: e.Object, routine: e.IsInInitialList})
+		},
+		UpdateFunc: func(ctx context.Context, e event.UpdateEvent, _ queue) {
+			handle(ctx, change{client.ObjectKeyFromObject(e.ObjectNew), e.ObjectOld, e.ObjectNew, e.ObjectOld.GetResourceVersion() == e.ObjectNew.GetResourceVersion()})
+		},
+		DeleteFunc: func(ctx context.Context, e event.DeleteEvent, _ queue) {
+			handle(ctx, change{name: client.ObjectKeyFromObject(e.Object), before: e.Object})
+		},
+	}
+}
+
+func (r *credentialReconciler) credentialChanged(ctx context.Context, c change) {
+	before, _ := c.before.(*v1alpha1.SDCredential)
+	after, _ := c.after.(*v1alpha1.SDCredential)
+	gone := before != nil && (after == nil || after.UID != before.UID)
+	if gone {
+		r.ledger.Deleted(ledger.Owner{NamespacedName: c.name, UID: before.UID})
+	}
+	if gone || before != nil && outputOf(before) != outputOf(after) {
+		r.wake(ctx, r.credentialQueue.Soon, using(usesOutput, outputOf(before)))
+	}
+	statusOnly := before != nil && !gone && before.Generation == after.Generation && maps.Equal(before.Annotations, after.Annotations)
+	if c.routine || statusOnly {
+		r.credentialQueue.Later(c.name)
+	} else {
+		r.credentialQueue.Soon(c.name)
+	}
+}
+
+func (r *credentialReconciler) secretChanged(ctx context.Context, c change) {
+	if c.routine {
+		return
+	}
+	r.wake(ctx, r.credentialQueue.Soon, using(usesSecret, c.name))
+	if c.after == nil {
+		r.wake(ctx, r.credentialQueue.Soon, using(usesOutput, c.name))
+	} else { // mostly the echo of a write of ours
+		r.wake(ctx, r.credentialQueue.Later, using(usesOutput, c.name))
+	}
+}
+
+func (r *credentialReconciler) configMapChanged(ctx context.Context, c change) {
+	if !c.routine {
+		r.wake(ctx, r.credentialQueue.Soon, using(usesConfigMap, c.name))
+	}
+}
+
+func (r *credentialReconciler) namespaceChanged(ctx context.Context, c change) {
+	if c.before != nil && c.after != nil && !maps.Equal(c.before.GetLabels(), c.after.GetLabels()) {
+		r.wake(ctx, r.credentialQueue.Soon, client.InNamespace(c.name.Name))
+	}
+}
+
+// wake adds the credentials that match to their queue.
+func (o *operator) wake(ctx context.Context, add func(types.NamespacedName), match client.ListOption) {
+	credentials, err := o.credentials(ctx, match)
+	logUnlisted(ctx, err)
+	for i := range credentials {
+		add(client.ObjectKeyFromObject(&credentials[i]))
+	}
+}
+
+// logUnlisted is for reads of the cache, which fail only while it stops.
+func logUnlisted(ctx context.Context, err error) {
+	if err != nil && ctx.Err() == nil {
+		log.FromContext(ctx).Error(err, "Listing dependants failed")
+	}
+}

@@ -1,0 +1,103 @@
+// Package controllers keeps IssuerKeys, SDCredentials, StatusLists and the status
+// of PresentationPolicies as they should be.
+package controllers
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/client-go/tools/events"
+	"k8s.io/client-go/util/workqueue"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/controller"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/fairqueue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/ledger"
+)
+
+// Defaults of [Options].
+const (
+	DefaultReissueRate  = 100
+	DefaultNamespaceCap = 250_000
+	defaultListCapacity = 8192
+)
+
+// Options configure the controllers. A zero number stands for its default.
+type Options struct {
+	// PublicURL is where others reach the verifier, without a final slash.
+	PublicURL string
+	// Namespaces are the only ones watched; all if empty.
+	Namespaces []string
+	// ReissueRate is how many credentials a second move to a rotated key.
+	ReissueRate float64
+	// NamespaceCap is the most unexpired tokens of a namespace.
+	NamespaceCap int
+	// ListCapacity is the most tokens in a status list.
+	ListCapacity int
+
+	Now     func() time.Time
+	Metrics prometheus.Registerer
+}
+
+// An operator is what the reconcilers share.
+type operator struct {
+	Options
+	client client.Client // reads from the cache
+	live   client.Reader
+	events events.EventRecorder
+
+	issuers *issuers
+	ledger  *ledger.Ledger
+
+	keyQueue, credentialQueue, listQueue *fairqueue.Queue
+}
+
+// Setup adds the controllers to a manager that was made with [ManagerOptions].
+func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
+	options.ReissueRate = cmp.Or(options.ReissueRate, DefaultReissueRate)
+	o := &operator{
+		Options: options, client: mgr.GetClient(), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("sdjwt-operator"),
+		issuers:         new(issuers),
+		keyQueue:        fairqueue.New("issuerkey", options.Now),
+		credentialQueue: fairqueue.New("sdcredential", options.Now),
+		listQueue:       fairqueue.New("statuslist", options.Now),
+	}
+	o.ledger = ledger.New(ledger.Options{
+		Writer: o.client, Reader: o.live, Namespaces: o.Namespaces, PublicURL: o.PublicURL, Now: o.Now,
+		ListCapacity: cmp.Or(o.ListCapacity, defaultListCapacity), NamespaceCap: cmp.Or(o.NamespaceCap, DefaultNamespaceCap),
+		Key: o.issuers.forLedger, ListChanged: o.listQueue.Soon, OwnerChanged: o.credentialQueue.Later,
+	})
+	if err := addIndexes(ctx, mgr.GetFieldIndexer()); err != nil {
+		return err
+	}
+	keys := &keyReconciler{operator: o}
+	credentials := newCredentialReconciler(o, keys)
+	return errors.Join(
+		mgr.Add(o.keyQueue), mgr.Add(o.credentialQueue), mgr.Add(o.listQueue),
+		keys.setup(mgr), credentials.setup(mgr), (&listReconciler{o}).setup(mgr),
+		setupPresentationPolicies(mgr, o.Now),
+		o.Metrics.Register(&gauges{o, mgr.Elected()}), o.Metrics.Register(credentials.issued), o.Metrics.Register(credentials.failures),
+	)
+}
+
+func onQueue(queue *fairqueue.Queue, workers int) controller.Options {
+	type limiter = workqueue.TypedRateLimiter[reconcile.Request]
+	return controller.Options{
+		MaxConcurrentReconciles: workers,
+		NewQueue:                func(string, limiter) workqueue.TypedRateLimitingInterface[reconcile.Request] { return queue },
+	}
+}
+
+// pollInterval is how often to look at a Secret that no watch shows, since it has
+// no label of ours.
+const pollInterval = 5 * time.Second
+
+func nameIn(namespace, name string) types.NamespacedName {
+	return types.NamespacedName{Namespace: namespace, Name: name}
+}
