@@ -1,0 +1,93 @@
+package verifier
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"path/filepath"
+	"time"
+
+	"github.com/go-logr/logr"
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"sigs.k8s.io/controller-runtime/pkg/certwatcher"
+	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+const (
+	headerTimeout = 5 * time.Second
+	readTimeout   = 10 * time.Second
+	writeTimeout  = 25 * time.Second
+	// idleTimeout outlasts that of proxies and the API server, so that they close first.
+	idleTimeout    = 2 * time.Minute
+	drainTimeout   = 20 * time.Second
+	maxHeaderBytes = sdjwt.MaxTokenSize + 32<<10
+)
+
+// A task runs until its context ends.
+type task = func(context.Context) error
+
+func (o *Options) servers(doors, probes http.Handler, registry prometheus.Gatherer) (tasks []task, _ error) {
+	add := func(listener net.Listener, handler http.Handler) {
+		if listener != nil {
+			tasks = append(tasks, func(ctx context.Context) error { return serve(ctx, listener, handler) })
+		}
+	}
+	if o.HTTPS != nil {
+		certificates, err := certwatcher.New(filepath.Join(o.TLSDir, "tls.crt"), filepath.Join(o.TLSDir, "tls.key"))
+		if err != nil {
+			return nil, fmt.Errorf("--tls-dir must hold tls.crt and tls.key: %w", err)
+		}
+		tasks = append(tasks, certificates.Start)
+		// Without HTTP/2 a connection carries one request at a time, which the limits rely on.
+		add(tls.NewListener(o.HTTPS, &tls.Config{GetCertificate: certificates.GetCertificate, MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}}), doors)
+	}
+	metrics := http.NewServeMux()
+	metrics.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
+	add(o.HTTP, doors)
+	add(o.Probes, probes)
+	add(o.Metrics, metrics)
+	return tasks, nil
+}
+
+func serve(ctx context.Context, listener net.Listener, handler http.Handler) error {
+	server := &http.Server{
+		Handler:           handler,
+		ReadHeaderTimeout: headerTimeout, ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
+		MaxHeaderBytes: maxHeaderBytes,
+		ErrorLog:       slog.NewLogLogger(logr.ToSlogHandler(log.FromContext(ctx)), slog.LevelInfo),
+	}
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(listener) }()
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+	}
+	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
+	defer cancel()
+	if server.Shutdown(drain) != nil {
+		return server.Close()
+	}
+	return nil
+}
+
+// probes stay healthy and ready while the API server or Redis is down: every replica
+// would fail at once, and a 503 with a reason says more than no endpoint.
+func probes(ready func() bool) http.Handler {
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if !ready() {
+			http.Error(w, "the policies and keys have not been read yet", http.StatusServiceUnavailable)
+			return
+		}
+		fmt.Fprintln(w, "ok")
+	})
+	return mux
+}

@@ -1,0 +1,118 @@
+// Package verifier runs the verifier: it watches the cluster, and serves the doors,
+// the probes and the metrics.
+package verifier
+
+import (
+	"cmp"
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/netip"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"golang.org/x/sync/errgroup"
+	"k8s.io/client-go/rest"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/fetch"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/policy"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/replay"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/trust"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/webhook"
+)
+
+// Defaults of [Options].
+const (
+	MemoryStore        = "memory"
+	DefaultMaxInFlight = 512
+)
+
+// Options describe a verifier. One of HTTP and HTTPS is required, and the rest optional.
+type Options struct {
+	// Each listener is served if it is set.
+	HTTP, HTTPS, Probes, Metrics net.Listener
+	// TLSDir holds tls.crt and tls.key, for HTTPS.
+	TLSDir string
+	// Namespaces are the only ones to watch; all if empty.
+	Namespaces []string
+
+	// ReplayStore is [MemoryStore] or the URL of a Redis.
+	ReplayStore    string
+	RedisPassword  string
+	ReplayCapacity int
+
+	// AllowPrivate are addresses that outside issuers may have, beside public ones.
+	AllowPrivate []netip.Prefix
+	// Roots are trusted for outside issuers and Redis; the system's if nil.
+	Roots *x509.CertPool
+
+	MaxInFlight int
+	// Log gets a line of JSON for each decision.
+	Log io.Writer
+	Now func() time.Time
+}
+
+// Run serves until ctx ends, lets the requests under way finish, and closes the
+// listeners. The doors answer 503 until the cluster has been read. Several verifiers
+// can run in one process.
+func Run(ctx context.Context, cluster *rest.Config, o Options) error {
+	defer o.closeListeners()
+	if o.HTTP == nil && o.HTTPS == nil {
+		return errors.New("there is nothing to serve on; give --https-listen or --http-listen")
+	}
+	if o.Now == nil {
+		o.Now = time.Now
+	}
+	store, closeStore, err := o.openStore()
+	if err != nil {
+		return fmt.Errorf("--replay-store: %w", err)
+	}
+	defer closeStore()
+
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	keys := trust.NewCluster()
+	doors := webhook.Options{
+		Policies:    policy.NewSet(policy.Environment{Cluster: keys, Fetch: fetch.NewClient(o.AllowPrivate, o.Roots), Replay: store, Now: o.Now}),
+		Cluster:     keys,
+		MaxInFlight: cmp.Or(o.MaxInFlight, DefaultMaxInFlight),
+		Metrics:     webhook.NewMetrics(registry),
+		Log:         slog.New(slog.NewJSONHandler(cmp.Or(o.Log, io.Discard), nil)),
+	}
+	watch, err := newWatch(ctx, cluster, o.Namespaces, doors)
+	if err != nil {
+		return err
+	}
+	doors.PolicyOf, doors.Ready = watch.policyOf, watch.ready.Load
+
+	tasks, err := o.servers(webhook.New(doors), probes(doors.Ready), registry)
+	if err != nil {
+		return err
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	for _, task := range append(tasks, watch.cache.Start, watch.awaitFilled) {
+		group.Go(func() error { return task(ctx) })
+	}
+	return group.Wait()
+}
+
+func (o *Options) openStore() (_ replay.Store, closeStore func(), _ error) {
+	if cmp.Or(o.ReplayStore, MemoryStore) == MemoryStore {
+		return replay.NewMemory(cmp.Or(o.ReplayCapacity, replay.DefaultCapacity), o.Now), func() {}, nil
+	}
+	store, err := replay.NewRedis(o.ReplayStore, o.RedisPassword, o.Roots, o.Now)
+	return store, func() { _ = store.Close() }, err // nothing is buffered
+}
+
+func (o *Options) closeListeners() {
+	for _, listener := range []net.Listener{o.HTTP, o.HTTPS, o.Probes, o.Metrics} {
+		if listener != nil {
+			_ = listener.Close() // it may be closed already
+		}
+	}
+}

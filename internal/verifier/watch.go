@@ -1,0 +1,113 @@
+package verifier
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/client-go/rest"
+	toolscache "k8s.io/client-go/tools/cache"
+	"sigs.k8s.io/controller-runtime/pkg/cache"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/webhook"
+)
+
+// A watch keeps the doors' policies, keys and lists in step with the cluster. They
+// stay as last seen while the API server is away.
+type watch struct {
+	cache  cache.Cache
+	filled []toolscache.InformerSynced
+	ready  atomic.Bool
+	// live reads namespaces. It is nil if only some namespaces are watched.
+	live client.Reader
+}
+
+func newWatch(ctx context.Context, cluster *rest.Config, namespaces []string, doors webhook.Options) (*watch, error) {
+	options, err := cacheOptions(namespaces)
+	if err != nil {
+		return nil, err
+	}
+	w := &watch{}
+	if w.cache, err = cache.New(cluster, options); err != nil {
+		return nil, err
+	}
+	deletePolicy := func(name types.NamespacedName) {
+		doors.Policies.Delete(name)
+		doors.Metrics.Forget(name)
+	}
+	err = errors.Join(
+		follow(ctx, w, &v1alpha1.PresentationPolicy{}, doors.Policies.Put, deletePolicy),
+		follow(ctx, w, &v1alpha1.IssuerKey{}, doors.Cluster.SetKey, doors.Cluster.DeleteKey),
+		follow(ctx, w, &v1alpha1.StatusList{}, doors.Cluster.SetList, doors.Cluster.DeleteList),
+	)
+	if err == nil && len(namespaces) == 0 {
+		err = w.followNamespaces(ctx, cluster, options)
+	}
+	return w, err
+}
+
+// cacheOptions name the kinds outright, so that a verifier can start, and wait, while
+// the API server is down.
+func cacheOptions(namespaces []string) (cache.Options, error) {
+	scheme, mapper := runtime.NewScheme(), meta.NewDefaultRESTMapper(nil)
+	for kind, plural := range map[string]string{"IssuerKey": "issuerkeys", "PresentationPolicy": "presentationpolicies", "StatusList": "statuslists"} {
+		resource := v1alpha1.GroupVersion.WithResource(plural)
+		mapper.AddSpecific(v1alpha1.GroupVersion.WithKind(kind), resource, resource, meta.RESTScopeNamespace)
+	}
+	mapper.Add(corev1.SchemeGroupVersion.WithKind("Namespace"), meta.RESTScopeRoot)
+	options := cache.Options{Scheme: scheme, Mapper: mapper, ReaderFailOnMissingInformer: true, DefaultTransform: trim}
+	if len(namespaces) > 0 {
+		options.DefaultNamespaces = map[string]cache.Config{}
+		for _, namespace := range namespaces {
+			options.DefaultNamespaces[namespace] = cache.Config{}
+		}
+	}
+	return options, errors.Join(v1alpha1.AddToScheme(scheme), corev1.AddToScheme(scheme))
+}
+
+// trim drops what the verifier never reads.
+func trim(value any) (any, error) {
+	if list, ok := value.(*v1alpha1.StatusList); ok {
+		list.Spec.Records = nil
+	}
+	if object, ok := value.(client.Object); ok {
+		object.SetManagedFields(nil)
+	}
+	return value, nil
+}
+
+// follow hands each change of one kind to set or remove.
+func follow[T client.Object](ctx context.Context, w *watch, kind T, set func(T), remove func(types.NamespacedName)) error {
+	informer, err := w.cache.GetInformer(ctx, kind)
+	if err != nil {
+		return err
+	}
+	registration, err := informer.AddEventHandler(toolscache.ResourceEventHandlerFuncs{
+		AddFunc:    func(object any) { set(object.(T)) },
+		UpdateFunc: func(_, object any) { set(object.(T)) },
+		DeleteFunc: func(object any) {
+			if name, err := toolscache.DeletionHandlingObjectToName(object); err == nil {
+				remove(name.AsNamespacedName())
+			}
+		},
+	})
+	if err == nil {
+		w.filled = append(w.filled, registration.HasSynced)
+	}
+	return err
+}
+
+func (w *watch) awaitFilled(ctx context.Context) error {
+	if toolscache.WaitForCacheSync(ctx.Done(), w.filled...) {
+		w.ready.Store(true)
+		log.FromContext(ctx).Info("the verifier is ready")
+	}
+	return nil
+}

@@ -1,0 +1,117 @@
+package webhook
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"runtime"
+	"sync/atomic"
+
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+const (
+	// maxTokenBody leaves room for a token in JSON form to be escaped.
+	maxTokenBody = 2 * sdjwt.MaxTokenSize
+	// maxAdmissionBody holds a pod and its earlier version, of 3 MiB each.
+	maxAdmissionBody = 7 << 20
+
+	// Requests may hold maxHeldBytes together, beyond freeBytes each. So large ones
+	// cannot crowd out those of a usual size.
+	freeBytes    = 16 << 10
+	maxHeldBytes = 16 << 20
+)
+
+var errOverloaded = refusalOf(sdjwt.Unavailable.Errorf("the verifier is overloaded; try again, or run more replicas"))
+
+// A gate bounds the requests being judged, and the bytes that they hold. A request
+// enters once it has been read, so a slow client takes no place.
+type gate struct {
+	maxInFlight         int64
+	inFlight, heldBytes atomic.Int64
+}
+
+// A ticket is one request's share of a gate. Its owner calls leave.
+type ticket struct {
+	gate    *gate
+	size    int64
+	entered bool
+}
+
+func (t *ticket) charged() int64 { return max(t.size-freeBytes, 0) }
+
+// hold accounts for n more bytes, and reports whether there is room for them.
+func (t *ticket) hold(n int) bool {
+	before := t.charged()
+	t.size += int64(n)
+	return t.charged() == 0 || t.gate.heldBytes.Add(t.charged()-before) <= maxHeldBytes
+}
+
+// enter reports whether the request may be judged.
+func (t *ticket) enter() bool {
+	t.entered = true
+	if t.gate.inFlight.Add(1) > t.gate.maxInFlight {
+		return false
+	}
+	// Judging never blocks, so the backlog would wait unseen in the scheduler. Going
+	// to the back of its queue lets those behind be counted, and turned away at once.
+	runtime.Gosched()
+	return true
+}
+
+func (t *ticket) leave() {
+	t.gate.heldBytes.Add(-t.charged())
+	if t.entered {
+		t.gate.inFlight.Add(-1)
+	}
+}
+
+// heldReader charges a ticket for bytes as they arrive.
+type heldReader struct {
+	io.Reader
+	ticket *ticket
+}
+
+func (r heldReader) Read(p []byte) (int, error) {
+	n, err := r.Reader.Read(p)
+	if !r.ticket.hold(n) {
+		return n, errOverloaded
+	}
+	return n, err
+}
+
+// withBody reads a body of at most limit bytes, and takes the request through the gate.
+func (h *Handler) withBody(limit int64, serve func(http.ResponseWriter, *http.Request, []byte)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		t := &ticket{gate: &h.gate}
+		defer t.leave()
+		body, err := readBody(w, r, limit, t)
+		_, tooLarge := errors.AsType[*http.MaxBytesError](err)
+		switch {
+		case tooLarge:
+			writeFailure(w, http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is past the limit of %d MiB", limit>>20))
+		case err != nil && !errors.Is(err, errOverloaded):
+			writeFailure(w, http.StatusBadRequest, "the body did not arrive whole")
+		case err != nil || !t.enter():
+			h.shed(w)
+		default:
+			serve(w, r, body)
+		}
+	}
+}
+
+func readBody(w http.ResponseWriter, r *http.Request, limit int64, t *ticket) ([]byte, error) {
+	if r.ContentLength > limit {
+		return nil, &http.MaxBytesError{Limit: limit}
+	}
+	body := bytes.NewBuffer(make([]byte, 0, min(r.ContentLength, freeBytes)+bytes.MinRead))
+	_, err := body.ReadFrom(heldReader{http.MaxBytesReader(w, r.Body, limit), t})
+	return body.Bytes(), err
+}
+
+func (h *Handler) shed(w http.ResponseWriter) {
+	h.Metrics.shed.Inc()
+	writeRefusal(w, http.StatusServiceUnavailable, errOverloaded)
+}
