@@ -8,9 +8,10 @@ import (
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecli"
 )
 
 func main() {
 	env := cli.Env{Args: os.Args, Stdin: os.Stdin, Stdout: os.Stdout, Stderr: os.Stderr, Getenv: os.Getenv, Now: time.Now}
-	os.Exit(cli.Run(context.Background(), env))
+	os.Exit(cli.Run(context.Background(), env, kubecli.Commands(env.Now)...))
 }

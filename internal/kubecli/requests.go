@@ -1,0 +1,128 @@
+package kubecli
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+)
+
+func newRenew(now func() time.Time) *cobra.Command {
+	return withCluster(&cobra.Command{
+		Use:     "renew NAME",
+		Short:   "Ask the operator to issue an SDCredential anew",
+		Long:    "Ask the operator to issue an SDCredential anew. The old tokens stay good until they expire.",
+		Example: "  kubectl sdjwt renew billing -n shop",
+	}, []kind{credentials}, func(ctx context.Context, c *call) error { return c.renew(ctx, now()) })
+}
+
+func (c *call) renew(ctx context.Context, now time.Time) error {
+	var credential v1alpha1.SDCredential
+	if err := c.get(ctx, credentials, c.target, &credential); err != nil {
+		return err
+	}
+	if state := credential.Spec.State; state != v1alpha1.StateActive {
+		return fmt.Errorf("SDCredential %s is %s, so it is not renewed. %s", c.target, state, advice[string(state)])
+	}
+	if err := c.request(ctx, &credential, v1alpha1.AnnotationRenew, now); err != nil {
+		return err
+	}
+	c.say("Asked for SDCredential %s to be renewed. Its revision, now %d, goes up when that is done.", c.target, credential.Status.Revision)
+	return nil
+}
+
+func newRotate(now func() time.Time) *cobra.Command {
+	return withCluster(&cobra.Command{
+		Use:   "rotate NAME",
+		Short: "Ask the operator to replace an IssuerKey's key",
+		Long: `Ask the operator to replace an IssuerKey's key. The new key is published first, and
+signs after spec.rotation.publishAhead. What the old key signed stays good: to
+withdraw a key that has leaked, list it in the annotation ` + v1alpha1.AnnotationRevokeKeys + ".",
+		Example: "  kubectl sdjwt rotate corp -n platform",
+	}, []kind{issuerKeys}, func(ctx context.Context, c *call) error { return c.rotate(ctx, now()) })
+}
+
+func (c *call) rotate(ctx context.Context, now time.Time) error {
+	var key v1alpha1.IssuerKey
+	if err := c.get(ctx, issuerKeys, c.target, &key); err != nil {
+		return err
+	}
+	if key.Spec.Import != nil {
+		return fmt.Errorf("IssuerKey %s imports its key; to rotate it, put a new key in the Secret %s", c.target, key.Spec.Import.SecretName)
+	}
+	if err := c.request(ctx, &key, v1alpha1.AnnotationRotate, now); err != nil {
+		return err
+	}
+	c.say("Asked for IssuerKey %s to be rotated. While the old key can sign, the new one is published %s before it takes over.",
+		c.target, key.Spec.Rotation.PublishAhead)
+	return nil
+}
+
+// request sets an annotation to a value that it never had, whatever the clock says.
+func (c *call) request(ctx context.Context, object metav1.Object, annotation string, now time.Time) error {
+	var p change
+	p.Metadata.Annotations = map[string]string{annotation: now.UTC().Format(time.RFC3339) + "-" + rand.Text()[:8]}
+	return c.patch(ctx, object, p)
+}
+
+func newRevoke() *cobra.Command {
+	var yes bool
+	c := withCluster(&cobra.Command{
+		Use:   "revoke NAME",
+		Short: "Revoke an SDCredential for good",
+		Long: `Revoke every unexpired token of an SDCredential, and issue no more. This is final:
+the only way back is to delete the object and create it again. It asks first,
+unless you give --yes. For a pause that can be lifted, set spec.state to Suspended.`,
+		Example: "  kubectl sdjwt revoke billing -n shop\n  kubectl sdjwt revoke billing -n shop --yes",
+	}, []kind{credentials}, func(ctx context.Context, c *call) error { return c.revoke(ctx, yes) })
+	c.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask first")
+	return c
+}
+
+func (c *call) revoke(ctx context.Context, yes bool) error {
+	var credential v1alpha1.SDCredential
+	if err := c.get(ctx, credentials, c.target, &credential); err != nil {
+		return err
+	}
+	if credential.Spec.State == v1alpha1.StateRevoked {
+		c.say("SDCredential %s is already revoked.", c.target)
+		return nil
+	}
+	c.warnIfUnlisted(ctx, &credential)
+	if !yes && !c.confirm() {
+		return errors.New("nothing was revoked; answer yes, or add --yes")
+	}
+	if err := c.patch(ctx, &credential, change{Spec: map[string]v1alpha1.State{"state": v1alpha1.StateRevoked}}); err != nil {
+		return err
+	}
+	c.say("SDCredential %s is set to Revoked, which is final. Its status says Revoked once the operator has acted.", c.target)
+	return nil
+}
+
+// warnIfUnlisted is silent about a key that the user cannot read.
+func (c *call) warnIfUnlisted(ctx context.Context, credential *v1alpha1.SDCredential) {
+	var key v1alpha1.IssuerKey
+	name := credential.Spec.IssuerKeyRef.From(credential.Namespace)
+	if c.get(ctx, issuerKeys, name, &key) == nil && !*cmp.Or(key.Spec.StatusList.Enabled, new(true)) {
+		fmt.Fprintf(c.errOut, "Warning: IssuerKey %s keeps no status list, so verifiers accept the tokens until they expire.\n", name)
+	}
+}
+
+func (c *call) confirm() bool {
+	fmt.Fprintf(c.errOut, "Revoking SDCredential %s is final: its tokens are withdrawn for good, and it gets no more.\nRevoke it? [y/N] ", c.target)
+	answer, err := bufio.NewReader(c.in).ReadString('\n')
+	if err != nil {
+		fmt.Fprintln(c.errOut)
+	}
+	answer = strings.ToLower(strings.TrimSpace(answer))
+	return answer == "y" || answer == "yes"
+}

@@ -1,0 +1,96 @@
+package kubecli_test
+
+import (
+	"strings"
+	"testing"
+
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+)
+
+func TestEachRequestSetsANewValueAndLeavesTheSpec(t *testing.T) {
+	w := newWorld(t)
+	for _, c := range []struct {
+		command, annotation string
+		object              client.Object
+	}{
+		{"renew billing", v1alpha1.AnnotationRenew, w.credential(v1alpha1.StateActive)},
+		{"rotate corp", v1alpha1.AnnotationRotate, w.key("corp", v1alpha1.IssuerKeySpec{})},
+	} {
+		seen, owner := map[string]bool{"": true}, c.object.GetAnnotations()["owner"]
+		for range 2 {
+			w.expect(c.command, 0, "Asked for")
+			w.reload(c.object)
+			annotations := c.object.GetAnnotations()
+			if seen[annotations[c.annotation]] || annotations["owner"] != owner || c.object.GetGeneration() != 1 {
+				t.Errorf("%s: annotations %v, generation %d", c.command, annotations, c.object.GetGeneration())
+			}
+			seen[annotations[c.annotation]] = true
+		}
+	}
+}
+
+func TestARequestThatWouldDoNothingIsRefused(t *testing.T) {
+	w := newWorld(t)
+	credential := w.credential(v1alpha1.StateSuspended)
+	key := w.key("corp", v1alpha1.IssuerKeySpec{Import: &v1alpha1.KeyImport{SecretName: "ca"}})
+	w.expect("renew billing", 1, "is Suspended", "Set spec.state to Active")
+	w.expect("rotate corp", 1, "put a new key in the Secret ca")
+	w.reload(credential)
+	w.reload(key)
+	if credential.Annotations[v1alpha1.AnnotationRenew] != "" || key.Annotations[v1alpha1.AnnotationRotate] != "" {
+		t.Errorf("annotated: %v, %v", credential.Annotations, key.Annotations)
+	}
+}
+
+func TestRevokeNeedsAYes(t *testing.T) {
+	for _, c := range []struct {
+		name, flags, answer string
+		code                int
+		want                v1alpha1.State
+	}{
+		{"no input", "", "", 1, v1alpha1.StateActive},
+		{"enter alone", "", "\n", 1, v1alpha1.StateActive},
+		{"no", "", "no\nyes\n", 1, v1alpha1.StateActive},
+		{"yes", "", "Yes\r\n", 0, v1alpha1.StateRevoked},
+		{"the flag", "--yes", "", 0, v1alpha1.StateRevoked},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			w := newWorld(t)
+			credential := w.credential(v1alpha1.StateActive)
+			w.stdin = strings.NewReader(c.answer)
+			w.expect("revoke billing "+c.flags, c.code, "is final")
+			if w.reload(credential); credential.Spec.State != c.want {
+				t.Errorf("the state is %s, want %s", credential.Spec.State, c.want)
+			}
+		})
+	}
+}
+
+func TestRevokeSaysWhenVerifiersWillNotNotice(t *testing.T) {
+	w := newWorld(t)
+	w.credential(v1alpha1.StateSuspended)
+	w.key("corp", v1alpha1.IssuerKeySpec{StatusList: v1alpha1.StatusListOptions{Enabled: new(false)}})
+	w.expect("revoke billing --yes", 0, "keeps no status list")
+	w.expect("revoke billing", 0, "already revoked")
+}
+
+// A readerFunc does something while the command waits for its answer.
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
+
+func TestRevokeSparesAnObjectThatTookTheNameWhileItAsked(t *testing.T) {
+	w := newWorld(t)
+	credential := w.credential(v1alpha1.StateActive)
+	w.stdin = readerFunc(func(p []byte) (int, error) {
+		w.must(cluster.Client.Delete(t.Context(), credential))
+		credential = w.credential(v1alpha1.StateActive)
+		return copy(p, "y\n"), nil
+	})
+	w.expect("revoke billing", 1, "uid")
+	if w.reload(credential); credential.Spec.State != v1alpha1.StateActive {
+		t.Errorf("the new object is %s", credential.Spec.State)
+	}
+}
