@@ -21,17 +21,43 @@ func split(data []byte) ([]json.RawMessage, error) {
 	if err != nil {
 		return nil, err
 	}
-	if documents, ok := splitJSON(text); ok {
-		return documents, nil
+	text = userfile.Unfence(text)
+	if err := userfile.CheckComment(text); err != nil {
+		return nil, err
 	}
+	// Read as YAML, broken JSON would pass with another meaning: NaN as a string.
+	if startsAsJSON.MatchString(text) && !strings.Contains(text, "\n---") {
+		return splitJSON(text)
+	}
+	return splitYAML(text)
+}
+
+var (
+	startsAsJSON = regexp.MustCompile(`^[\s\[]*\{\s*"`)
+	badSpace     = regexp.MustCompile(`(?m)^ *\t|(^ *|[:-])\x{A0}`)
+)
+
+func lineAt(text string, offset int) int {
+	return 1 + strings.Count(text[:min(offset, len(text))], "\n")
+}
+
+// explainYAML looks for the causes that cannot be seen in an editor.
+func explainYAML(text string, err error) error {
+	if at := badSpace.FindStringIndex(text); at != nil {
+		return fmt.Errorf("%w; line %d has a tab or a no-break space where YAML needs a space", err, lineAt(text, at[0]))
+	}
+	return err
+}
+
+func splitYAML(text string) ([]json.RawMessage, error) {
 	var documents []json.RawMessage
-	c := converter{budget: maxWeight}
+	c := converter{budget: 2*nodeWeight*len(text) + aliasWeight}
 	for decoder := yaml.NewDecoder(strings.NewReader(text)); ; {
 		var node yaml.Node
 		if err := decoder.Decode(&node); errors.Is(err, io.EOF) {
 			return documents, nil
 		} else if err != nil {
-			return nil, err
+			return nil, explainYAML(text, err)
 		}
 		value, err := c.convert(node.Content[0], 0)
 		if err != nil {
@@ -45,11 +71,15 @@ func split(data []byte) ([]json.RawMessage, error) {
 	}
 }
 
-func splitJSON(text string) (documents []json.RawMessage, ok bool) {
+func splitJSON(text string) (documents []json.RawMessage, err error) {
 	for decoder := json.NewDecoder(strings.NewReader(text)); ; {
 		var document json.RawMessage
-		if err := decoder.Decode(&document); err != nil {
-			return documents, errors.Is(err, io.EOF)
+		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+			return documents, nil
+		} else if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
+			return nil, fmt.Errorf("line %d is not valid JSON: %w", lineAt(text, int(syntax.Offset)), err)
+		} else if err != nil {
+			return nil, fmt.Errorf("the JSON is cut short: %w", err)
 		}
 		documents = append(documents, document)
 	}
@@ -57,8 +87,9 @@ func splitJSON(text string) (documents []json.RawMessage, ok bool) {
 
 // Bounds on what aliases can make of a small file.
 const (
-	maxWeight = 64 << 20 // each node counts 16, and each byte of its text 1
-	maxDepth  = 200
+	nodeWeight  = 16 // beside 1 for each byte of its text
+	aliasWeight = 4 << 20
+	maxDepth    = 200
 )
 
 // A converter turns YAML into JSON values as kubectl does, except that no number
@@ -66,7 +97,7 @@ const (
 type converter struct{ budget int }
 
 func (c *converter) convert(n *yaml.Node, depth int) (any, error) {
-	if c.budget -= 16 + len(n.Value); c.budget < 0 || depth > maxDepth {
+	if c.budget -= nodeWeight + len(n.Value); c.budget < 0 || depth > maxDepth {
 		return nil, fmt.Errorf("line %d: the manifest is too large or too deep, with its aliases written out", n.Line)
 	}
 	switch n.Kind {

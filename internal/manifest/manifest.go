@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -108,11 +109,25 @@ func (in *Input) pick(name string) (object, error) {
 	}
 	switch {
 	case len(all) == 0:
-		return object{}, errors.New("it holds no object with kind: SDCredential")
+		return object{}, fmt.Errorf("no object has kind: SDCredential; the file holds %s", in.contents())
 	case len(found) != 1:
 		return object{}, fmt.Errorf("its SDCredentials are %s; pick exactly one with --name", strings.Join(all, ", "))
 	}
 	return found[0], nil
+}
+
+// contents names the first few objects, in quotes so that a stray space shows.
+func (in *Input) contents() string {
+	var names []string
+	for _, o := range in.objects[:min(len(in.objects), 10)] {
+		names = append(names, fmt.Sprintf("%q %q", o.Kind, o.id()))
+	}
+	return cmp.Or(strings.Join(names, ", "), "no object")
+}
+
+var kindsInWords = map[reflect.Kind]string{
+	reflect.String: "a string", reflect.Bool: "true or false", reflect.Slice: "a list",
+	reflect.Int32: "a whole number", reflect.Int64: "a whole number",
 }
 
 // decode reads an object of our API as strictly as kubectl apply does.
@@ -121,6 +136,9 @@ func (o object) decode(into any) error {
 		return fmt.Errorf("%s %s needs apiVersion: %s", o.Kind, o.id(), v1alpha1.GroupVersion)
 	}
 	faults, err := strictjson.UnmarshalStrict(o.text, into)
+	if misfit, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		err = fmt.Errorf("%s must be %s, not this %s", misfit.Field, cmp.Or(kindsInWords[misfit.Type.Kind()], "an object"), misfit.Value)
+	}
 	if err == nil && len(faults) > 0 {
 		err = faults[0]
 	}
@@ -162,7 +180,8 @@ func (in *Input) Source(source v1alpha1.ClaimSource) ([]byte, error) {
 	id := in.Credential.Namespace + "/" + ref.Name
 	found, err := in.find(kind, id)
 	if found == nil {
-		return nil, cmp.Or(err, fmt.Errorf("the claim %s comes from the %s %s; put that in the same file", source.Claim, kind, id))
+		return nil, cmp.Or(err, fmt.Errorf("the claim %s comes from the %s %s; put that in the same file, which holds %s",
+			source.Claim, kind, id, in.contents()))
 	}
 	entries, err := found.entries()
 	if err != nil {

@@ -50,7 +50,7 @@ func (p *Proxy) Serve(ctx context.Context, listener net.Listener) error {
 
 func (p *Proxy) handler() http.Handler {
 	proxy := &httputil.ReverseProxy{
-		Rewrite:        func(r *httputil.ProxyRequest) { r.SetURL(p.Upstream) },
+		Rewrite:        p.rewrite,
 		Transport:      p.Transport,
 		FlushInterval:  -1,
 		ModifyResponse: p.keepRedirectHere,
@@ -68,19 +68,24 @@ func (p *Proxy) handler() http.Handler {
 	})
 }
 
+func (p *Proxy) rewrite(r *httputil.ProxyRequest) {
+	r.Out.URL.RawQuery = r.In.URL.RawQuery // also the parameters that Go cannot parse
+	r.SetURL(p.Upstream)
+}
+
 // refusal says why a request may not borrow the workload's name, or is "".
 func refusal(r *http.Request) string {
 	host := (&url.URL{Host: r.Host}).Hostname()
-	_, notAddress := netip.ParseAddr(host)
+	address, _ := netip.ParseAddr(host)
 	site, page := r.Header.Get("Sec-Fetch-Site"), r.Header.Get("Origin")
 	switch {
 	case r.Method == http.MethodConnect || !strings.HasPrefix(r.RequestURI, "/"):
 		return "this is no forward proxy; use its address in place of the service's"
 	case r.Method == http.MethodTrace:
 		return "TRACE would echo the presentation"
-	case notAddress != nil && !origin.IsLoopback(host):
-		// A web page can point a name of its own at this address.
-		return "the Host header must be localhost or an IP address"
+	case !address.IsValid() && !origin.IsLoopback(host), address.Unmap().IsUnspecified():
+		// A web page can point a name of its own here, or reach loopback as 0.0.0.0.
+		return "the Host header must be localhost or the proxy's IP address"
 	case site != "" && site != "none" && site != "same-origin", page != "" && page != "http://"+r.Host:
 		return "requests from web pages are not served"
 	}

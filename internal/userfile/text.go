@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -74,6 +75,24 @@ func wideEncoding(data []byte) encoding.Encoding {
 	return nil
 }
 
+var fenced = regexp.MustCompile("(?s)^\\s*```[a-z-]*[ \\t]*\\n(.*\\n)\\s*```\\s*$")
+
+// Unfence returns the inside of a Markdown code block, or else text as it is.
+func Unfence(text string) string {
+	if match := fenced.FindStringSubmatch(text); match != nil {
+		return match[1]
+	}
+	return text
+}
+
+// CheckComment names a comment above JSON, which would hide that it is JSON.
+func CheckComment(text string) error {
+	if text = strings.TrimSpace(text); strings.HasPrefix(text, "//") || strings.HasPrefix(text, "/*") {
+		return errors.New("it starts with a comment, which JSON does not have; remove it")
+	}
+	return nil
+}
+
 // isBlank covers the spaces and the invisible marks that a paste brings along.
 func isBlank(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) }
 
@@ -92,9 +111,9 @@ func unwrap(data []byte) (string, error) {
 	}
 	for range maxWrappings + 1 {
 		text = strings.TrimFunc(text, isBlank)
-		inner := fromBase64(withoutScheme(unquote(text)))
+		inner := fromBase64(withoutScheme(unquote(Unfence(text))))
 		if inner == text {
-			return text, nil
+			return text, CheckComment(text)
 		}
 		text = inner
 	}
