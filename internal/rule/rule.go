@@ -3,27 +3,26 @@
 package rule
 
 import (
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/google/cel-go/cel"
-	celast "github.com/google/cel-go/common/ast"
 	"github.com/google/cel-go/common/types"
 	"github.com/google/cel-go/common/types/ref"
 	"github.com/google/cel-go/ext"
 	"github.com/google/cel-go/interpreter"
 )
 
-// CostLimit is in CEL's units, of which a comparison takes about one.
+// CostLimit bounds one run of a rule. A step of a loop costs about one, and so do
+// 32 bytes of text. A loop is paid for whole, even if it ends early.
 const CostLimit = 100_000
 
-// timeLimit stops loops whose steps CEL counts as cheaper than they are.
-const timeLimit = time.Second
+// maxNumberLength bounds the work of reading a number, which no price covers.
+const maxNumberLength = 400
 
 // Why a rule did not hold. None quotes a value, as CEL's own errors do.
 var (
@@ -35,8 +34,8 @@ var (
 
 // A Rule is compiled CEL. It is safe for concurrent use.
 type Rule struct {
-	program cel.Program
-	loops   bool
+	program  cel.Program
+	operands []ref.Val
 }
 
 // Compile returns a rule that can read the named variables.
@@ -61,16 +60,23 @@ func Compile(source string, variables ...string) (*Rule, error) {
 	if out := ast.OutputType(); out != cel.BoolType && out != cel.DynType {
 		return nil, fmt.Errorf("it gives a %s; write a condition that is true or false", out)
 	}
-	program, err := env.Program(ast, cel.CostLimit(CostLimit), cel.InterruptCheckFrequency(16), cel.EvalOptions(cel.OptOptimize))
-	return &Rule{program, hasLoop(ast)}, err
+	wiring := newWiring(ast.NativeRep())
+	program, err := env.Program(ast, cel.CustomDecoratorV2(wiring.decorate), cel.EvalOptions(cel.OptOptimize))
+	if err == nil {
+		err = wiring.check()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &Rule{program, wiring.operands}, nil
 }
 
 // Check returns nil only if the rule is true for these variables.
 func (r *Rule) Check(variables map[string]any) error {
-	out, err := r.eval(variables)
+	out, _, err := r.program.Eval(&meter{variables: variables, operands: slices.Clone(r.operands)})
 	var stopped interpreter.EvalCancelledError
 	switch {
-	case errors.As(err, &stopped) || errors.Is(err, interpreter.InterruptError{}):
+	case errors.As(err, &stopped):
 		return ErrCost
 	case err != nil && strings.HasPrefix(err.Error(), "no such overload"):
 		return ErrType
@@ -84,21 +90,6 @@ func (r *Rule) Check(variables map[string]any) error {
 	return ErrType
 }
 
-func (r *Rule) eval(variables map[string]any) (out ref.Val, err error) {
-	if !r.loops {
-		out, _, err = r.program.Eval(variables)
-		return out, err
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), timeLimit)
-	defer cancel()
-	out, _, err = r.program.ContextEval(ctx, variables)
-	return out, err
-}
-
-func hasLoop(ast *cel.Ast) bool {
-	return len(celast.MatchDescendants(celast.NavigateAST(ast.NativeRep()), celast.KindMatcher(celast.ComprehensionKind))) > 0
-}
-
 // adapter lets CEL read claims, and keeps their integers exact.
 type adapter struct{}
 
@@ -109,6 +100,9 @@ func (a adapter) NativeToValue(value any) ref.Val {
 	case []any:
 		return types.NewDynamicList(a, v)
 	case json.Number:
+		if len(v) > maxNumberLength {
+			return types.NewErr("a number is too long")
+		}
 		if i, err := v.Int64(); err == nil {
 			return types.Int(i)
 		}

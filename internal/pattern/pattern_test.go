@@ -1,0 +1,48 @@
+package pattern_test
+
+import (
+	"regexp/syntax"
+	"testing"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
+)
+
+func TestCompileIRegexp(t *testing.T) {
+	for _, c := range []struct {
+		expression, text string
+		whole, want      bool
+	}{
+		{"a|b", "a", true, true},
+		{"a|b", "ax", true, false},
+		{"a|b", "ax", false, true},
+		{"a.", "aé", true, true},
+		{"a.", "a\r", true, false},
+		{"a[.]", "ax", true, false},
+		{`a\.`, "a.", true, true},
+	} {
+		compiled, err := pattern.CompileIRegexp(c.expression, c.whole)
+		if err != nil || compiled.MatchString(c.text) != c.want {
+			t.Errorf("%+v: %v", c, err)
+		}
+	}
+	if _, err := pattern.CompileIRegexp("a)|(b", true); err == nil {
+		t.Error("a stray ) escaped the anchors")
+	}
+}
+
+// FuzzSize checks that the estimate is never far below the compiled program.
+func FuzzSize(f *testing.F) {
+	for _, seed := range []string{"", "abc", "(a|b){100}", "(a{10}){10,}", `\pL+?`, "(a*)*"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, expression string) {
+		size, err := pattern.Size(expression)
+		if err != nil || size > 10_000 {
+			return
+		}
+		tree, _ := syntax.Parse(expression, syntax.Perl)
+		if program, err := syntax.Compile(tree.Simplify()); err != nil || len(program.Inst) > 2*size+2 {
+			t.Fatalf("estimated %d, compiled %v (%v)", size, program, err)
+		}
+	})
+}
