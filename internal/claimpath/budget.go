@@ -3,7 +3,6 @@ package claimpath
 import (
 	"fmt"
 	"math"
-	"regexp"
 	"strings"
 )
 
@@ -11,7 +10,9 @@ import (
 const (
 	maxCost   = 3e8
 	nodeCost  = 100
-	regexCost = 200 // to compile, for each character
+	walkCost  = 10     // to pass a node
+	regexCost = 10_000 // to compile, for each instruction
+	matchCost = 10     // for each instruction and byte
 )
 
 // A Budget bounds the work of the paths that share it. The zero value is full.
@@ -24,14 +25,9 @@ func (b *Budget) spend(cost float64) error {
 	return nil
 }
 
-var (
-	regexCall    = regexp.MustCompile(`(match|search)\(`)
-	literalRegex = regexp.MustCompile(`(match|search)\([^,]*,\s*['"]`)
-)
-
 // filterCost returns an upper estimate of what a filter costs on one node. The
 // evaluator cannot be stopped once it runs, so the estimate comes from the text.
-func filterCost(filter string, root *Node) func(*Node) float64 {
+func filterCost(filter string, regexSize int, root *Node) func(*Node) float64 {
 	code := withoutStrings("[" + filter + "]")
 	factor := float64(1 + strings.Count(code, "@") + strings.Count(code, "$"))
 	if strings.ContainsAny(code, "*:") || strings.Count(code, "?") > 1 {
@@ -49,17 +45,7 @@ func filterCost(filter string, root *Node) func(*Node) float64 {
 	}
 
 	fixed := float64(nodeCost + len(filter))
-	if calls := len(regexCall.FindAllString(code, -1)); calls > 0 {
-		size := float64(len(filter))
-		if strings.Contains(filter, "{") { // a counted repeat is unrolled
-			size *= 100
-		}
-		if len(literalRegex.FindAllString(code, -1)) < calls { // a claim is the pattern
-			size = float64(root.weight) * 100
-		}
-		factor *= size
-		fixed += regexCost * size
-	}
+	factor *= float64(1 + matchCost*regexSize)
 	if strings.Contains(code, "$") {
 		whole := math.Pow(float64(root.weight), float64(strings.Count(code, "?")))
 		return func(*Node) float64 { return fixed + factor*whole }

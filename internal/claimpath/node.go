@@ -1,13 +1,14 @@
 package claimpath
 
 import (
+	"encoding/json"
+	"fmt"
 	"maps"
 	"regexp"
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/theory/jsonpath/spec"
+	"unicode"
 )
 
 // A Node is a value with its place among the claims.
@@ -18,16 +19,19 @@ type Node struct {
 	Value    any
 	Children []*Node // members sorted by name, or elements in order
 
-	weight int // about the bytes of Value
+	weight int // about the cost of reading Value
+
 }
 
 // NewTree returns the root node of a value of package jsonvalue.
 func NewTree(value any) *Node { return newNode(nil, "", -1, value) }
 
 func newNode(parent *Node, name string, index int, value any) *Node {
-	n := &Node{Parent: parent, Name: name, Index: index, Value: value, weight: 1 + len(name)}
+	n := &Node{Parent: parent, Name: name, Index: index, Value: value, weight: walkCost + len(name)}
 	switch v := value.(type) {
 	case string:
+		n.weight += len(v)
+	case json.Number:
 		n.weight += len(v)
 	case map[string]any:
 		for _, member := range slices.Sorted(maps.Keys(v)) {
@@ -77,17 +81,35 @@ func (n *Node) String() string {
 	if n.Parent == nil {
 		return "$"
 	}
-	parent := ""
+	return string(n.appendPath(nil))
+}
+
+func (n *Node) appendPath(out []byte) []byte {
 	if n.Parent.Parent != nil {
-		parent = n.Parent.String()
+		out = n.Parent.appendPath(out)
 	}
 	switch {
 	case n.Index >= 0:
-		return parent + "[" + strconv.Itoa(n.Index) + "]"
+		return append(strconv.AppendInt(append(out, '['), int64(n.Index), 10), ']')
 	case !bareName.MatchString(n.Name):
-		return parent + spec.Normalized(spec.Name(n.Name)).String()[1:]
-	case parent == "":
-		return n.Name
+		return append(appendQuoted(append(out, '['), n.Name), ']')
+	case len(out) > 0:
+		out = append(out, '.')
 	}
-	return parent + "." + n.Name
+	return append(out, n.Name...)
+}
+
+func appendQuoted(out []byte, name string) []byte {
+	out = append(out, '\'')
+	for _, r := range name {
+		switch {
+		case r == '\'' || r == '\\':
+			out = append(out, '\\', byte(r))
+		case unicode.IsControl(r):
+			out = fmt.Appendf(out, `\u%04x`, r)
+		default:
+			out = append(out, string(r)...)
+		}
+	}
+	return append(out, '\'')
 }

@@ -7,6 +7,7 @@ package claimpath
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -26,6 +27,7 @@ var ErrLimit = errors.New("past the limit")
 type Path struct {
 	text     string
 	segments []*spec.Segment
+	regexes  regexes
 }
 
 // String returns the path as it was typed.
@@ -43,11 +45,27 @@ func Parse(text string) (*Path, error) {
 	if err != nil {
 		return nil, fmt.Errorf("path %q: %w", text, err)
 	}
-	parsed, err := jsonpath.Parse(standard)
+	p := &Path{text: text}
+	parsed, err := jsonpath.NewParser(jsonpath.WithRegistry(p.regexes.functions())).Parse(standard)
+	if p.regexes.size > maxRegexSize {
+		return nil, fmt.Errorf("path %q is %w for regular expressions; use smaller repeats", text, ErrLimit)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("path %q is not JSONPath (read as %q: %w); write it like address.city, roles[*] or ['k8s.io']", text, standard, err)
 	}
-	return &Path{text, parsed.Query().Segments()}, nil
+	p.segments = parsed.Query().Segments()
+	return p, nil
+}
+
+// Exact reports whether the path has only names and indices, so that it spells
+// out all that it selects.
+func (p *Path) Exact() bool {
+	for _, segment := range p.segments {
+		if segment.IsDescendant() || slices.ContainsFunc(segment.Selectors(), func(s spec.Selector) bool { return !picksOne(s) }) {
+			return false
+		}
+	}
+	return true
 }
 
 // standardize adds the root and puts each dotted name in brackets.
@@ -92,10 +110,12 @@ func standardize(text string) (string, error) {
 var bracketStep = map[byte]int{'[': 1, ']': -1}
 
 func selectorFor(name string) ([]byte, error) {
-	switch name {
-	case "":
+	switch {
+	case strings.Contains(name, "]"):
+		return nil, errors.New("a ] has no [ before it")
+	case name == "":
 		return nil, errors.New("a dot has no name after it")
-	case "*":
+	case name == "*":
 		return []byte(name), nil
 	}
 	return jsonvalue.Marshal(name)

@@ -23,8 +23,10 @@ type Selection struct {
 func (p *Path) Select(root *Node, budget *Budget) (Selection, error) {
 	s := Selection{Nodes: []*Node{root}, Named: root}
 	leading := true
+	r := run{root: root, budget: budget, regexSize: p.regexes.size}
+	budget.spent += regexCost * float64(r.regexSize) // for compiling them; the first step checks the sum
 	for _, segment := range p.segments {
-		if err := s.step(segment, root, budget); err != nil {
+		if err := s.step(segment, r); err != nil {
 			return Selection{}, fmt.Errorf("path %q: %w", p.text, err)
 		}
 		if leading = leading && isSingular(segment) && len(s.Nodes) == 1; leading {
@@ -32,6 +34,13 @@ func (p *Path) Select(root *Node, budget *Budget) (Selection, error) {
 		}
 	}
 	return s, nil
+}
+
+// A run is what the steps of one selection share.
+type run struct {
+	root      *Node
+	budget    *Budget
+	regexSize int
 }
 
 // Values returns the values that the path selects in claims.
@@ -67,10 +76,12 @@ func picksOne(selector spec.Selector) bool {
 	return isName || isIndex
 }
 
-func (s *Selection) step(segment *spec.Segment, root *Node, budget *Budget) error {
+func (s *Selection) step(segment *spec.Segment, r run) error {
 	hadInput := len(s.Nodes) > 0
 	var containers []*Node
+	passed := 0
 	keep := func(n *Node) {
+		passed++
 		if n.IsObject() || n.IsArray() {
 			containers = append(containers, n)
 		}
@@ -82,11 +93,14 @@ func (s *Selection) step(segment *spec.Segment, root *Node, budget *Budget) erro
 			keep(n)
 		}
 	}
+	if err := r.budget.spend(walkCost * float64(passed)); err != nil {
+		return err
+	}
 
 	s.Nodes, s.Ranged = nil, nil
 	seen := map[*Node]bool{}
 	for _, selector := range segment.Selectors() {
-		found, err := pick(selector, containers, root, budget)
+		found, err := r.pick(selector, containers)
 		if err != nil {
 			return err
 		}
@@ -105,9 +119,9 @@ func (s *Selection) step(segment *spec.Segment, root *Node, budget *Budget) erro
 	return nil
 }
 
-func pick(selector spec.Selector, containers []*Node, root *Node, budget *Budget) (found []*Node, _ error) {
+func (r run) pick(selector spec.Selector, containers []*Node) (found []*Node, _ error) {
 	if filter, ok := selector.(*spec.FilterSelector); ok {
-		return pickByFilter(filter, containers, root, budget)
+		return r.pickByFilter(filter, containers)
 	}
 	for _, n := range containers {
 		switch s := selector.(type) {
@@ -123,17 +137,17 @@ func pick(selector spec.Selector, containers []*Node, root *Node, budget *Budget
 			}
 		}
 	}
-	return found, budget.spend(nodeCost * float64(len(containers)+len(found)))
+	return found, r.budget.spend(nodeCost * float64(len(containers)+len(found)))
 }
 
-func pickByFilter(filter *spec.FilterSelector, containers []*Node, root *Node, budget *Budget) (found []*Node, _ error) {
-	cost := filterCost(filter.String(), root)
+func (r run) pickByFilter(filter *spec.FilterSelector, containers []*Node) (found []*Node, _ error) {
+	cost := filterCost(filter.String(), r.regexSize, r.root)
 	for _, n := range containers {
 		for _, child := range n.Children {
-			if err := budget.spend(cost(child)); err != nil {
+			if err := r.budget.spend(cost(child)); err != nil {
 				return nil, err
 			}
-			if filter.Eval(child.Value, root.Value) {
+			if filter.Eval(child.Value, r.root.Value) {
 				found = append(found, child)
 			}
 		}
