@@ -35,6 +35,11 @@ func Base(url string) string {
 	return base
 }
 
+// HoldsKey reports whether url is a did:key or a did:jwk, sound or not.
+func HoldsKey(url string) bool {
+	return strings.HasPrefix(url, "did:key:") || strings.HasPrefix(url, "did:jwk:")
+}
+
 // PublicKey returns the key of a did:key or did:jwk. A fragment is ignored.
 func PublicKey(url string) (crypto.PublicKey, error) {
 	id := Base(url)

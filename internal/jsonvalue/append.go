@@ -35,7 +35,11 @@ func appendValue(out []byte, value any, depth int) ([]byte, error) {
 		return append(out, v...), nil
 	case []any:
 		return appendArray(out, v, depth)
+	case []string:
+		return appendArray(out, v, depth)
 	case map[string]any:
+		return appendObject(out, v, depth)
+	case map[string]string:
 		return appendObject(out, v, depth)
 	default:
 		encoded, err := json.Marshal(v)
@@ -54,7 +58,7 @@ func appendString(out []byte, text string) ([]byte, error) {
 	return out, nil
 }
 
-func appendArray(out []byte, array []any, depth int) (_ []byte, err error) {
+func appendArray[T any](out []byte, array []T, depth int) (_ []byte, err error) {
 	out = append(out, '[')
 	for i, element := range array {
 		if i > 0 {
@@ -67,7 +71,7 @@ func appendArray(out []byte, array []any, depth int) (_ []byte, err error) {
 	return append(out, ']'), nil
 }
 
-func appendObject(out []byte, object map[string]any, depth int) (_ []byte, err error) {
+func appendObject[T any](out []byte, object map[string]T, depth int) (_ []byte, err error) {
 	names := make([]string, 0, 16)
 	for name := range object {
 		names = append(names, name)

@@ -42,7 +42,7 @@ var noNameTracking = jsontext.AllowDuplicateNames(true)
 // lone surrogates and trailing data.
 func Parse(data []byte) (any, error) {
 	p := parsers.Get().(*parser)
-	defer parsers.Put(p)
+	defer p.release()
 	p.input = *bytes.NewBuffer(data)
 	p.decoder.Reset(&p.input, noNameTracking)
 
@@ -56,6 +56,13 @@ func Parse(data []byte) (any, error) {
 		}
 	}
 	return nil, fmt.Errorf("it is not valid JSON in UTF-8 after byte %d", p.decoder.InputOffset())
+}
+
+// release lets go of the input, which may be a key, before it pools the parser.
+func (p *parser) release() {
+	p.input = bytes.Buffer{}
+	p.decoder.Reset(&p.input, noNameTracking)
+	parsers.Put(p)
 }
 
 // ParseObject is [Parse] for a value that must be an object.

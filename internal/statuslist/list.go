@@ -41,26 +41,33 @@ func Decode(bits int, lst string) (*List, error) {
 	if bits != 1 && bits != 2 && bits != 4 && bits != 8 {
 		return nil, sdjwt.StatusUnknown.Errorf("the status list's bits is not 1, 2, 4 or 8")
 	}
-	data, err := inflate(lst)
-	if err != nil {
-		return nil, sdjwt.StatusUnknown.Errorf("the status list's lst is not zlib in base64url")
-	}
-	if len(data) > MaxSize {
-		return nil, sdjwt.StatusUnknown.Errorf("the status list inflates past the limit of 16 MiB")
-	}
-	return &List{bits, data}, nil
-}
-
-func inflate(lst string) ([]byte, error) {
 	compressed, err := jose.Decode(lst)
 	if err != nil {
-		return nil, err
+		return nil, errNotZlib
 	}
+	// A first pass finds the size, so that a list past the limit takes no memory.
+	size, err := inflate(io.Discard, compressed)
+	if size > MaxSize {
+		return nil, sdjwt.StatusUnknown.Errorf("the status list inflates past the limit of 16 MiB")
+	}
+	data := bytes.NewBuffer(make([]byte, 0, size+bytes.MinRead)) // which it wants spare
+	if err == nil {
+		_, err = inflate(data, compressed)
+	}
+	if err != nil {
+		return nil, errNotZlib
+	}
+	return &List{bits, data.Bytes()}, nil
+}
+
+var errNotZlib = sdjwt.StatusUnknown.Errorf("the status list's lst is not zlib in base64url")
+
+func inflate(to io.Writer, compressed []byte) (int64, error) {
 	reader, err := zlib.NewReader(bytes.NewReader(compressed))
 	if err != nil {
-		return nil, err
+		return 0, err
 	}
-	return io.ReadAll(io.LimitReader(reader, MaxSize+1))
+	return io.Copy(to, io.LimitReader(reader, MaxSize+1))
 }
 
 // Encode returns the member lst.

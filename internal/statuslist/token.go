@@ -4,6 +4,7 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
@@ -41,11 +42,14 @@ func (t *Token) Sign(key *sdjwt.PrivateKey) (string, error) {
 		"sub": t.URI, "iat": t.IssuedAt.Unix(),
 		"status_list": map[string]any{"bits": t.bits, "lst": t.Encode()},
 	}
+	if !t.NotBefore.IsZero() {
+		payload["nbf"] = t.NotBefore.Unix()
+	}
 	if !t.ExpiresAt.IsZero() {
 		payload["exp"] = t.ExpiresAt.Unix()
 	}
 	if t.TTL > 0 {
-		payload["ttl"] = int64(t.TTL / time.Second)
+		payload["ttl"] = max(int64(t.TTL/time.Second), 1)
 	}
 	return jose.SignJWT(string(key.Algorithm), key.Signer, header, payload)
 }
@@ -71,9 +75,10 @@ func Parse(text string, keys sdjwt.KeySet) (*Token, error) {
 		return nil, err
 	}
 	members, _ := jwt.Payload["status_list"].(map[string]any)
-	bits, _ := number(members["bits"])
+	width, _ := members["bits"].(json.Number)
+	bits, _ := strconv.Atoi(string(width)) // Decode refuses 0
 	lst, _ := members["lst"].(string)
-	if t.List, err = Decode(int(bits), lst); err != nil {
+	if t.List, err = Decode(bits, lst); err != nil {
 		return nil, err
 	}
 	return t, nil
