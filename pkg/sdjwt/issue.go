@@ -89,7 +89,7 @@ func HiddenPaths(claims Claims, format Format, o IssueOptions) ([]string, error)
 	if err != nil {
 		return nil, err
 	}
-	return p.hiddenPaths(), nil
+	return p.hiddenPaths()
 }
 
 func (r *rules) checkOptions(o IssueOptions) error {
@@ -135,8 +135,8 @@ func (r *rules) header(payload Claims, o IssueOptions) Claims {
 	if len(o.Key.Certificates) > 0 {
 		header["x5c"] = o.Key.x5c()
 	}
-	if guessByShape(header, payload, r.openEnded) != r.format {
-		header[formatHint] = string(r.format)
+	if cmp.Or(markedFormat(header, payload), FormatSDJWT) != r.format {
+		header[formatHeader] = string(r.format)
 	}
 	return header
 }

@@ -171,6 +171,9 @@ func GenerateKey(alg Algorithm) (*PrivateKey, error) {
 // NewPrivateKey wraps signer, with its thumbprint as the ID. An empty alg
 // stands for the usual one for such a key.
 func NewPrivateKey(signer crypto.Signer, alg Algorithm) (*PrivateKey, error) {
+	if signer == nil {
+		return nil, errors.New("there is no key")
+	}
 	usual, err := jose.DefaultAlgorithm(signer.Public())
 	if err != nil {
 		return nil, err

@@ -43,6 +43,11 @@ func (r *rules) layOut(claims Claims, o IssueOptions) (Claims, error) {
 	if r.dataModel {
 		l.writeDataModel()
 	}
+	for _, name := range r.envelopes {
+		if _, ok := l.payload[name]; ok {
+			l.fail("Claims", "in the format %s, the name %s marks an envelope; rename that claim", r.format, name)
+		}
+	}
 	if l.err != nil {
 		return nil, l.err
 	}
@@ -52,7 +57,11 @@ func (r *rules) layOut(claims Claims, o IssueOptions) (Claims, error) {
 	if _, err := r.validityOf(l.payload); err != nil {
 		return nil, badOption("Claims", "%w", err)
 	}
-	if _, err := r.holderOf(l.payload); err != nil {
+	_, err = confirmationKey(l.payload) // also where the format binds by sub: it may hold a private key
+	if err == nil {
+		_, err = r.holderOf(l.payload)
+	}
+	if err != nil {
 		return nil, badOption("Holder", "%w", err)
 	}
 	return l.payload, nil
@@ -183,6 +192,10 @@ func (l *layout) writeDataModel() {
 		if _, ok := body[name]; ok {
 			l.fail("Claims", "a W3C credential has no member %s; leave it out", name)
 		}
+	}
+	subjects := listOf(body[subjectMember])
+	if len(subjects) == 0 || slices.ContainsFunc(subjects, func(s any) bool { _, ok := s.(Claims); return !ok }) {
+		l.fail("Claims", "%s must be an object, or an array of one or more", subjectMember)
 	}
 	types := []any{baseType}
 	if o.Type != "" && o.Type != baseType {

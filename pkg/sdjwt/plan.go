@@ -82,6 +82,11 @@ func (p *plan) markStructure() {
 		p.frames[base] = true
 	}
 	if p.rules.dataModel {
+		if subjects := bases[len(bases)-1]; subjects.IsArray() {
+			for _, subject := range subjects.Children {
+				p.frames[subject] = true
+			}
+		}
 		body := p.root.Member(p.rules.body...)
 		keep(body, structural...)
 		if p.rules.didBased {
@@ -108,60 +113,65 @@ func (r *rules) bases(root *claimpath.Node) []*claimpath.Node {
 }
 
 // find runs a path from the first base at which it misses nothing.
-func find(option, text string, bases []*claimpath.Node, budget *claimpath.Budget) (s claimpath.Selection, _ error) {
+func find(option, text string, bases []*claimpath.Node, budget *claimpath.Budget) (s claimpath.Selection, exact bool, _ error) {
 	path, err := claimpath.Parse(text)
 	if err != nil {
-		return s, badOption(option, "%w", err)
+		return s, false, badOption(option, "%w", err)
 	}
 	for _, base := range bases {
 		if s, err = path.Select(base, budget); err != nil {
-			return s, badOption(option, "%w", err)
+			return s, false, badOption(option, "%w", err)
 		}
 		if !s.Missed {
-			return s, nil
+			return s, path.Exact(), nil
 		}
 	}
-	return s, badOption(option, "path %q matches no claim; check its spelling, and write a name with dots like ['k8s.io']", text)
+	return s, false, badOption(option, "path %q matches no claim; check its spelling, and write a name with dots like ['k8s.io']", text)
 }
 
 func (p *plan) choose(disclosable, plain []string) error {
 	bases, budget := p.rules.bases(p.root), new(claimpath.Budget)
+	staysVisible := func(n *claimpath.Node) bool { return p.visible[n] || p.frames[n] }
+	chosen, excepted := nodeSet{}, nodeSet{}
 	for _, path := range disclosable {
-		s, err := find("Disclosable", path, bases, budget)
+		s, exact, err := find("Disclosable", path, bases, budget)
 		if err != nil {
 			return err
 		}
-		if p.visible[s.Named] || p.frames[s.Named] && slices.Contains(s.Nodes, s.Named) {
+		if p.visible[s.Named] || exact && slices.ContainsFunc(s.Nodes, staysVisible) {
 			return badOption("Disclosable", "path %q names a claim that must stay visible; remove the path", path)
 		}
-		for _, n := range s.Nodes {
-			p.hide(n)
-		}
+		p.add(chosen, s.Nodes)
 		for _, n := range s.Ranged {
 			p.ranged[n] = !p.visible[n]
 		}
 	}
 	for _, path := range plain {
-		s, err := find("Plain", path, bases, budget)
+		s, _, err := find("Plain", path, bases, budget)
 		if err != nil {
 			return err
 		}
-		for _, n := range s.Nodes {
-			delete(p.hidden, n)
+		p.add(excepted, s.Nodes)
+	}
+	for n := range chosen {
+		switch {
+		case p.frames[n]:
+			p.ranged[n] = n.IsObject()
+		case !p.visible[n] && !excepted[n]:
+			p.hidden[n] = true
 		}
 	}
 	return nil
 }
 
-func (p *plan) hide(n *claimpath.Node) {
-	switch {
-	case p.frames[n]:
-		p.ranged[n] = true
-		for _, child := range n.Children {
-			p.hide(child)
+// add puts nodes in a set. A frame brings its parts along.
+func (p *plan) add(set nodeSet, nodes []*claimpath.Node) {
+	for _, n := range nodes {
+		if !set[n] {
+			if set[n] = true; p.frames[n] {
+				p.add(set, n.Children)
+			}
 		}
-	case !p.visible[n]:
-		p.hidden[n] = true
 	}
 }
 
@@ -180,7 +190,7 @@ func (p *plan) checkHidden() (err error) {
 	}
 	p.root.Walk(func(n *claimpath.Node) {
 		if err == nil && p.hidden[n] && !p.canHoldDigests(n.Parent) {
-			err = badOption("Disclosable", "the format %s cannot hide an array's element or a part of a hidden claim, as %s is; hide it whole", p.rules.format, n)
+			err = badOption("Disclosable", "the format %s cannot hide an array's element or a part of a hidden claim, as %.200s is; hide it whole", p.rules.format, n)
 		}
 	})
 	return err
@@ -202,7 +212,7 @@ func (p *plan) placeDecoys(count, padTo int) (err error) {
 			return
 		}
 		if padTo > 0 && hides > padTo {
-			err = badOption("PadTo", "%s hides %d claims, which is more than %d; raise it", n, hides, padTo)
+			err = badOption("PadTo", "%.200s hides %d claims, which is more than %d; raise it", n, hides, padTo)
 			return
 		}
 		p.decoys[n] = min(max(count, padTo-hides), maxDigests+1)
@@ -213,12 +223,19 @@ func (p *plan) placeDecoys(count, padTo int) (err error) {
 	return err
 }
 
-func (p *plan) hiddenPaths() []string {
-	paths := make([]string, 0, len(p.hidden))
+// maxPathBytes bounds the hidden paths, each of which repeats its parents' names.
+const maxPathBytes = 8 << 20
+
+func (p *plan) hiddenPaths() ([]string, error) {
+	paths, size := make([]string, 0, len(p.hidden)), 0
 	p.root.Walk(func(n *claimpath.Node) {
-		if p.hidden[n] {
-			paths = append(paths, n.String())
+		if p.hidden[n] && size <= maxPathBytes {
+			path := n.String()
+			paths, size = append(paths, path), size+len(path)
 		}
 	})
-	return paths
+	if size > maxPathBytes {
+		return nil, badOption("Disclosable", "the paths of the hidden claims are %w of 8 MiB; use shorter names", errLimit)
+	}
+	return paths, nil
 }

@@ -28,6 +28,14 @@ type PresentOptions struct {
 
 // Present returns a presentation in the credential's own serialization.
 func (c *Credential) Present(o PresentOptions) (string, error) {
+	presentation, err := c.present(o)
+	if len(presentation) > MaxTokenSize {
+		return "", badOption("Disclose", "the presentation would be %w of 1 MiB; disclose less", errLimit)
+	}
+	return presentation, err
+}
+
+func (c *Credential) present(o PresentOptions) (string, error) {
 	disclosures, err := c.selectDisclosures(o.Disclose)
 	if err != nil {
 		return "", err
@@ -90,7 +98,7 @@ func (c *Credential) selectDisclosures(paths []string) ([]string, error) {
 	}
 	covered := nodeSet{}
 	for _, path := range paths {
-		s, err := find("Disclose", path, bases, budget)
+		s, _, err := find("Disclose", path, bases, budget)
 		if err != nil {
 			return nil, err
 		}

@@ -172,6 +172,9 @@ var sealedStructure = []string{"@context", "validFrom", "validUntil", "issuanceD
 
 // enter processes a member or an element of the container at a place.
 func (p *processor) enter(at place, d *disclosure) (any, error) {
+	if d.name == hashMember && !at.isBody {
+		return nil, BadDisclosure.Errorf("_sd_alg stands where the format %s does not put it", p.rules.format)
+	}
 	inner := at.trace.child(d.isMember, d.name, d.position)
 	object, isObject := d.value.(Claims)
 	array, isArray := d.value.([]any)

@@ -95,8 +95,11 @@ func (t *Token) checkDataModel(claims Claims) error {
 	case !strings.HasPrefix(issuer, "did:") || !strings.HasPrefix(t.KeyID(), issuer+"#"):
 		return Malformed.Errorf("the format %s needs a DID as its issuer, and a kid of the form <did>#<id>", r.format)
 	}
-	subject, _ := body[subjectMember].(Claims)
-	if differ(claims["sub"], subject["id"]) || differ(claims["jti"], body["id"]) {
+	another := func(subject any) bool {
+		members, _ := subject.(Claims)
+		return differ(claims["sub"], members["id"])
+	}
+	if slices.ContainsFunc(listOf(body[subjectMember]), another) || differ(claims["jti"], body["id"]) {
 		return Malformed.Errorf("sub or jti differs from its twin in vc")
 	}
 	return nil
@@ -128,15 +131,24 @@ func (r *rules) statusOf(claims Claims) (*StatusReference, error) {
 
 // holderOf returns the key that a credential is bound to, or nil.
 func (r *rules) holderOf(claims Claims) (*PublicKey, error) {
-	confirmation, _ := claims["cnf"].(Claims)
-	id, _ := confirmation["kid"].(string)
 	if r.didBased {
-		id, _ = claims["sub"].(string)
-	} else if members, ok := confirmation["jwk"].(Claims); ok {
+		return keyInDID(claims["sub"])
+	}
+	return confirmationKey(claims)
+}
+
+func confirmationKey(claims Claims) (*PublicKey, error) {
+	confirmation, _ := claims["cnf"].(Claims)
+	if members, ok := confirmation["jwk"].(Claims); ok {
 		key, err := publicKeyFrom(members)
 		return &key, err
 	}
-	if !strings.HasPrefix(id, "did:") {
+	return keyInDID(confirmation["kid"])
+}
+
+func keyInDID(value any) (*PublicKey, error) {
+	id, _ := value.(string)
+	if !did.HoldsKey(id) {
 		return nil, nil
 	}
 	key, err := did.PublicKey(id)

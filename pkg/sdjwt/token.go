@@ -69,6 +69,8 @@ func (t *Token) readCompact(text string) (err error) {
 		t.bindingJWT = last
 	case !t.rules.openEnded:
 		return Malformed.Errorf("in the format %s a token ends with ~ or a key binding JWT", t.rules.format)
+	case t.envelope != nil:
+		return Malformed.Errorf("a token inside an envelope ends with ~")
 	case last != "":
 		t.disclosures = parts
 	}
@@ -114,10 +116,13 @@ func (t *Token) openEnvelope(member string) error {
 	if !ok || member == compactEnvelope {
 		return Malformed.Errorf("the envelope's %s does not hold exactly one token", member)
 	}
-	if member == jsonEnvelope {
-		return t.readJSON(object, t.envelope.Payload)
+	switch {
+	case member != jsonEnvelope:
+		return t.readJSON(object, object)
+	case hasHolderParts(object):
+		return Malformed.Errorf("in an envelope, disclosures stands beside %s", member)
 	}
-	return t.readJSON(object, object)
+	return t.readJSON(object, t.envelope.Payload)
 }
 
 // compact joins a JWT and disclosures, with the final ~.

@@ -56,7 +56,7 @@ func (v *validity) narrow(claims Claims, start, end string, numbers, text bool) 
 }
 
 func (r *rules) validityOf(claims Claims) (v validity, err error) {
-	if _, err = timeOf(claims, "iat", true, r.didBased); err != nil {
+	if v.from, err = timeOf(claims, "iat", true, r.didBased); err != nil {
 		return v, err
 	}
 	if err = v.narrow(claims, "nbf", "exp", true, r.didBased); err != nil || !r.dataModel {

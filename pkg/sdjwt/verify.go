@@ -159,7 +159,7 @@ func (t *Token) checkTyp(accepted []string) error {
 	switch {
 	case t.jwt.HasTyp(statusListTyp) || t.jwt.HasTyp(keyBindingTyp):
 		return WrongType.Errorf("the JWT is a status list or a key binding, not a credential")
-	case slices.ContainsFunc(accepted, t.jwt.HasTyp):
+	case slices.ContainsFunc(accepted, func(typ string) bool { return typ != "" && t.jwt.HasTyp(typ) }):
 		return nil
 	case r.typChecked && !t.jwt.HasTyp(r.typ) && (present || !r.typOptional):
 		return WrongType.Errorf("the format %s needs the typ header %s", r.format, r.typ)
