@@ -1,0 +1,59 @@
+groups:
+- name: sdjwt-operator
+  rules:
+  - alert: SDJWTControllerAbsent
+    expr: absent(leader_election_master_status{name="sdjwt-operator-controller"} == 1)
+    for: 10m
+    labels: {severity: critical}
+    annotations:
+      summary: No controller is at work, so nothing is renewed or revoked.
+  - alert: SDJWTCredentialExpired
+    expr: max by (namespace, name) (sdjwt_credential_expiry_seconds) <= 0
+    for: 1m
+    labels: {severity: critical}
+    annotations:
+      summary: The SDCredential {{ $labels.namespace }}/{{ $labels.name }} expired before it was renewed.
+  - alert: SDJWTRenewalsFailing
+    # The second half sees a counter's first failure, which increase() cannot.
+    expr: >-
+      sum by (namespace, reason) (increase(sdjwt_credential_renewal_failures_total[30m]) > 0
+      or (sdjwt_credential_renewal_failures_total unless sdjwt_credential_renewal_failures_total offset 30m)) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: Renewals in {{ $labels.namespace }} failed with {{ $labels.reason }}.
+  - alert: SDJWTIssuerKeyNotReady
+    expr: max by (namespace, name) (sdjwt_issuer_key_ready) == 0
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: The IssuerKey {{ $labels.namespace }}/{{ $labels.name }} cannot sign.
+  - alert: SDJWTIssuerKeyOld
+    expr: max by (namespace, name) (sdjwt_issuer_key_age_seconds) > 400 * 86400
+    labels: {severity: warning}
+    annotations:
+      summary: The IssuerKey {{ $labels.namespace }}/{{ $labels.name }} has not been rotated for 400 days.
+  - alert: SDJWTStatusListStale
+    expr: max by (namespace, name) (sdjwt_status_list_age_seconds) > 3 * 3600
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: The StatusList {{ $labels.namespace }}/{{ $labels.name }} is not being signed. At the age of 24 hours its tokens are refused.
+  - alert: SDJWTVerifierCannotDecide
+    expr: sum by (namespace, policy, reason) (rate(sdjwt_verdicts_total{reason=~"StatusUnknown|Unavailable"}[5m])) > 0
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: The policy {{ $labels.namespace }}/{{ $labels.policy }} answers {{ $labels.reason }}.
+  - alert: SDJWTVerifierOverloaded
+    expr: sum(rate(sdjwt_requests_shed_total[5m])) > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: A verifier has too many requests in flight, and turns some away.
+  - alert: SDJWTVerifierSlow
+    expr: histogram_quantile(0.99, sum by (namespace, policy, le) (rate(sdjwt_verdict_duration_seconds_bucket[5m]))) > 0.25
+    for: 15m
+    labels: {severity: warning}
+    annotations:
+      summary: One verdict in a hundred of the policy {{ $labels.namespace }}/{{ $labels.policy }} takes over 250 ms.

@@ -1,0 +1,33 @@
+{{- $controller := list $ "controller" -}}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "sdjwt.metadata" $controller | nindent 2 }}
+spec:
+  replicas: {{ .Values.controller.replicas }}
+  selector:
+    matchLabels:
+      {{- include "sdjwt.labels" $controller | nindent 6 }}
+  template:
+    metadata:
+      {{- include "sdjwt.podMetadata" $controller | nindent 6 }}
+    spec:
+      {{- include "sdjwt.podSpec" $controller | nindent 6 }}
+      containers:
+        - {{ include "sdjwt.container" $controller | indent 10 | trim }}
+          args:
+            {{- include "sdjwt.args" $controller | nindent 12 }}
+            - --leader-elect
+            {{- if not .Values.tls.certManager.enabled }}
+            - --tls-service={{ .Release.Namespace }}/{{ include "sdjwt.verifier" . }}
+            {{- with .Values.tls.extraNames }}
+            - {{ printf "--tls-extra-names=%s" (join "," .) | quote }}
+            {{- end }}
+            {{- with include "sdjwt.webhook" . }}
+            - --tls-webhook={{ . }}
+            {{- end }}
+            {{- end }}
+          env:
+            {{- include "sdjwt.env" . | nindent 12 }}
+          ports:
+            {{- include "sdjwt.ports" . | nindent 12 }}

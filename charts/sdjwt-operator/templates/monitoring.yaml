@@ -1,0 +1,40 @@
+{{- if .Values.serviceMonitor.enabled }}
+{{- range list "controller" "verifier" }}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ include "sdjwt.name" $ }}-{{ . }}-metrics
+  namespace: {{ $.Release.Namespace | quote }}
+  labels:
+    {{- include "sdjwt.labels" (list $ "metrics") | nindent 4 }}
+spec:
+  clusterIP: None
+  selector:
+    {{- include "sdjwt.labels" (list $ .) | nindent 4 }}
+  ports:
+    - {name: metrics, port: 9090, targetPort: metrics}
+{{- end }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: ServiceMonitor
+metadata:
+  {{- merge (include "sdjwt.metadata" (list $ "metrics") | fromYaml) (pick .Values.serviceMonitor "labels") | toYaml | nindent 2 }}
+spec:
+  selector:
+    matchLabels:
+      {{- include "sdjwt.labels" (list $ "metrics") | nindent 6 }}
+  endpoints:
+    - port: metrics
+      # Keeps `namespace` that of the credential, key or policy.
+      honorLabels: true
+{{- end }}
+{{- if .Values.alerts.enabled }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  {{- merge (include "sdjwt.metadata" (list $ "alerts") | fromYaml) (pick .Values.alerts "labels") | toYaml | nindent 2 }}
+spec:
+  {{- .Files.Get "files/alerts.yaml" | trim | nindent 2 }}
+{{- end }}

@@ -1,0 +1,20 @@
+{{- range $component := list "controller" "verifier" }}
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  {{- include "sdjwt.metadata" (list $ $component) | nindent 2 }}
+{{- $rules := ($.Files.Get (printf "files/%s-role.yaml" $component) | fromYaml).rules }}
+{{- range $namespace := $.Values.namespaces }}
+{{- include "sdjwt.grant" (list $ $component $namespace "" (include "sdjwt.namespacedRules" $rules | fromYamlArray)) }}
+{{- else }}
+{{- include "sdjwt.grant" (list $ $component "" "" $rules) }}
+{{- end }}
+{{- end }}
+
+{{- include "sdjwt.grant" (list $ "controller" .Release.Namespace "-own" (include "sdjwt.ownRules" . | fromYamlArray)) }}
+
+{{- if and (include "sdjwt.webhook" .) (not .Values.tls.certManager.enabled) }}
+{{- $rule := dict "apiGroups" (list "admissionregistration.k8s.io") "resources" (list "validatingwebhookconfigurations") "resourceNames" (list (include "sdjwt.webhook" .)) "verbs" (list "get" "update") }}
+{{- include "sdjwt.grant" (list $ "controller" "" "-webhook" (list $rule)) }}
+{{- end }}

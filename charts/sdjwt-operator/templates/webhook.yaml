@@ -1,0 +1,42 @@
+{{- with include "sdjwt.webhook" . -}}
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingWebhookConfiguration
+metadata:
+  name: {{ . }}
+  labels:
+    {{- include "sdjwt.labels" (list $ "verifier") | nindent 4 }}
+  {{- if $.Values.tls.certManager.enabled }}
+  annotations:
+    cert-manager.io/inject-ca-from: {{ $.Release.Namespace }}/{{ include "sdjwt.verifier" $ }}
+  {{- end }}
+webhooks:
+  - name: pods.sdjwt.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    failurePolicy: Fail
+    timeoutSeconds: {{ $.Values.admission.timeoutSeconds }}
+    clientConfig:
+      service:
+        name: {{ include "sdjwt.verifier" $ }}
+        namespace: {{ $.Release.Namespace | quote }}
+        path: /v1/admit
+    namespaceSelector:
+      matchLabels:
+        sdjwt.dev/admission: enabled
+      # A verifier must be able to start while none is running.
+      matchExpressions:
+        - {key: kubernetes.io/metadata.name, operator: NotIn, values: [{{ $.Release.Namespace | quote }}]}
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        resources: [pods, pods/ephemeralcontainers, pods/resize]
+        operations: [CREATE, UPDATE]
+        scope: Namespaced
+    matchConditions:
+      # The verifier admits any other update. This way it passes while the verifier is down, too.
+      - name: new-spec-or-presentation
+        expression: >-
+          oldObject == null || object.spec != oldObject.spec ||
+          object.metadata.?annotations[?'sdjwt.dev/presentation'].orValue('') !=
+          oldObject.metadata.?annotations[?'sdjwt.dev/presentation'].orValue('')
+{{- end }}

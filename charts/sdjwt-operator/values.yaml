@@ -1,0 +1,68 @@
+# values.schema.json describes each value, and docs/install.md lists them.
+
+image:
+  repository: sdjwt-operator
+  tag: ""
+  digest: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+publicURL: ""
+namespaces: []
+
+crds:
+  install: true
+
+rbac:
+  aggregate: true
+
+admission:
+  timeoutSeconds: 10
+
+tls:
+  extraNames: []
+  certManager:
+    enabled: false
+    issuerRef: {}
+
+controller:
+  replicas: 1
+  resources:
+    requests: {cpu: 100m, memory: 128Mi}
+    limits: {memory: 1Gi}
+
+verifier:
+  replicas: 1
+  resources:
+    requests: {cpu: 100m, memory: 128Mi}
+    limits: {memory: 1Gi}
+  http: false
+  allowPrivateAddresses: []
+  extraCAConfigMap: ""
+  replayStore:
+    redisURL: ""
+    passwordSecret: ""
+    acceptReplays: false
+
+podDisruptionBudget:
+  enabled: false
+
+networkPolicy:
+  enabled: false
+  httpFrom: []
+  metricsFrom: []
+
+ingress:
+  enabled: false
+  className: ""
+  tlsSecretName: ""
+  didDocuments: []
+  annotations: {}
+
+serviceMonitor:
+  enabled: false
+  labels: {}
+
+alerts:
+  enabled: false
+  labels: {}

@@ -1,0 +1,85 @@
+# Rendered from charts/sdjwt-operator by `make generate`. DO NOT EDIT.
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: sdjwt-operator-controller
+  namespace: "sdjwt-system"
+  labels:
+    app.kubernetes.io/name: sdjwt-operator
+    app.kubernetes.io/instance: "sdjwt-operator"
+    app.kubernetes.io/component: controller
+spec:
+  replicas: 1
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: sdjwt-operator
+      app.kubernetes.io/instance: "sdjwt-operator"
+      app.kubernetes.io/component: controller
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/component: controller
+        app.kubernetes.io/instance: sdjwt-operator
+        app.kubernetes.io/name: sdjwt-operator
+    spec:
+      serviceAccountName: sdjwt-operator-controller
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile:
+          type: RuntimeDefault
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels:
+                    app.kubernetes.io/name: sdjwt-operator
+                    app.kubernetes.io/instance: "sdjwt-operator"
+                    app.kubernetes.io/component: controller
+      containers:
+        - name: controller
+          image: "sdjwt-operator:0.1.0"
+          imagePullPolicy: IfNotPresent
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
+          terminationMessagePolicy: FallbackToLogsOnError
+          resources:
+            limits:
+              memory: 1Gi
+            requests:
+              cpu: 100m
+              memory: 128Mi
+          startupProbe:
+            httpGet: {path: /healthz, port: probes}
+            periodSeconds: 1
+            timeoutSeconds: 5
+            failureThreshold: 300
+          livenessProbe:
+            httpGet: {path: /healthz, port: probes}
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: probes}
+            periodSeconds: 2
+            timeoutSeconds: 5
+          args:
+            - controller
+            - --metrics-bind-address=:9090
+            - --health-probe-bind-address=:8081
+            - "--public-url=https://sdjwt-operator-verifier.sdjwt-system.svc"
+            - --leader-elect
+            - --tls-service=sdjwt-system/sdjwt-operator-verifier
+            - --tls-webhook=sdjwt-operator
+          env:
+            - name: GOMEMLIMIT
+              valueFrom:
+                resourceFieldRef: {resource: limits.memory, divisor: "1"}
+          ports:
+            - {name: metrics, containerPort: 9090}
+            - {name: probes, containerPort: 8081}

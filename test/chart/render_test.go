@@ -1,0 +1,142 @@
+//go:build e2e
+
+package chart
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+	admissionv1 "k8s.io/api/admissionregistration/v1"
+	appsv1 "k8s.io/api/apps/v1"
+	networkingv1 "k8s.io/api/networking/v1"
+	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
+
+	"github.com/sdjwt-operator/sdjwt-operator/test/internal/command"
+	"github.com/sdjwt-operator/sdjwt-operator/test/internal/markdown"
+)
+
+const certManager = "--set=tls.certManager.enabled=true"
+
+func TestRenderingTwiceGivesTheSameText(t *testing.T) {
+	for _, args := range [][]string{nil, {everything}, {everything, certManager}} {
+		helm.With("lint", "--strict", chart).Run(t, args...)
+		if diff := cmp.Diff(template.Run(t, args...), template.Run(t, args...)); diff != "" {
+			t.Errorf("with %q: %s", args, diff)
+		}
+	}
+}
+
+func TestKustomizeGivesWhatTheChartGives(t *testing.T) {
+	byName := func(text string) map[string]map[string]any {
+		objects := map[string]map[string]any{}
+		for _, o := range parse(t, text) {
+			unstructured.RemoveNestedField(o.Object, "metadata", "annotations", "helm.sh/resource-policy")
+			objects[o.GetKind()+"/"+o.GetName()] = o.Object
+		}
+		delete(objects, "Namespace/"+namespace)
+		return objects
+	}
+	kustomized := command.New("../../bin/kube/kubectl", "kustomize", "../../config/default").Run(t)
+	if diff := cmp.Diff(byName(template.Run(t)), byName(kustomized)); diff != "" {
+		t.Errorf("run make generate (-chart +kustomize):\n%s", diff)
+	}
+}
+
+func TestBadValuesAreRefused(t *testing.T) {
+	for values, reason := range map[string]string{
+		"verifier.replicas=2":                                  "set verifier.replayStore.redisURL",
+		"verifier.replayStore.passwordSecret=redis":            "needs verifier.replayStore.redisURL",
+		"verifier.replayStore.redisURL=memory":                 "/verifier/replayStore/redisURL",
+		"verifier.replayStore.redisURL=redis://:secret@redis":  "/verifier/replayStore/redisURL",
+		"verifier.replayStore.acceptReplays=no":                "/verifier/replayStore/acceptReplays",
+		"verifier.replica=2":                                   "'replica' not allowed",
+		"namespaces={shop},admission.enabled=true":             "admission reads Namespaces",
+		"namespaces={Shop}":                                    "/namespaces/0",
+		"publicURL=sdjwt.example.com":                          "/publicURL",
+		"ingress.enabled=true":                                 "takes its host from publicURL",
+		"ingress.enabled=true,publicURL=https://example.com/a": "without a path",
+	} {
+		if err := template.Refused(reason, "--set", values); err != nil {
+			t.Errorf("%s: %v", values, err)
+		}
+	}
+}
+
+func TestVerifiersOverlapOnlyWhenAsked(t *testing.T) {
+	for values, want := range map[string]appsv1.DeploymentStrategyType{
+		"verifier.replicas=1": appsv1.RecreateDeploymentStrategyType,
+		"verifier.replicas=2,verifier.replayStore.redisURL=redis://redis": appsv1.RollingUpdateDeploymentStrategyType,
+		"verifier.replicas=2,verifier.replayStore.acceptReplays=true":     appsv1.RollingUpdateDeploymentStrategyType,
+	} {
+		verifier := render[appsv1.Deployment](t, "Deployment", "--set", values, "--show-only=templates/verifier.yaml")[0]
+		if got := verifier.Spec.Strategy.Type; got != want {
+			t.Errorf("%s: got %s, want %s", values, got, want)
+		}
+	}
+}
+
+func TestTheIngressExposesOnlyMetadataAndStatusLists(t *testing.T) {
+	spec := render[networkingv1.Ingress](t, "Ingress", everything)[0].Spec
+	var got []string
+	for _, rule := range spec.Rules {
+		for _, path := range rule.HTTP.Paths {
+			got = append(got, string(*path.PathType)+" "+rule.Host+path.Path)
+		}
+	}
+	want := []string{
+		"Prefix sdjwt.example.com/.well-known/jwt-vc-issuer",
+		"Prefix sdjwt.example.com/.well-known/jwt-issuer",
+		"Prefix sdjwt.example.com/v1/status",
+		"Exact sdjwt.example.com/platform/eu/did.json",
+	}
+	if !slices.Equal(got, want) || spec.DefaultBackend != nil {
+		t.Errorf("got %q and the default backend %v", got, spec.DefaultBackend)
+	}
+}
+
+func TestANetworkPolicyWithoutPeersOpensOnlyHTTPS(t *testing.T) {
+	var open []string
+	for _, policy := range render[networkingv1.NetworkPolicy](t, "NetworkPolicy", "--set=networkPolicy.enabled=true,verifier.http=true") {
+		for _, rule := range policy.Spec.Ingress {
+			open = append(open, policy.Name+":"+rule.Ports[0].Port.String())
+		}
+	}
+	if !slices.Equal(open, []string{"sdjwt-operator-verifier:8443"}) {
+		t.Errorf("open: %q", open)
+	}
+}
+
+func TestWithCertManagerTheControllerMakesNoCertificate(t *testing.T) {
+	text := template.Run(t, everything, certManager)
+	for _, unwanted := range []string{"--tls-service", "validatingwebhookconfigurations", "verifier-tls"} {
+		if strings.Contains(text, unwanted) {
+			t.Errorf("the chart still has %s", unwanted)
+		}
+	}
+	webhook := render[admissionv1.ValidatingWebhookConfiguration](t, "ValidatingWebhookConfiguration", certManager)[0]
+	verifier := render[appsv1.Deployment](t, "Deployment", certManager, "--show-only=templates/verifier.yaml")[0]
+	objects := parse(t, text)
+	i := slices.IndexFunc(objects, func(o object) bool {
+		return o.GetKind() == "Certificate" && o.GetNamespace()+"/"+o.GetName() == webhook.Annotations["cert-manager.io/inject-ca-from"]
+	})
+	if i < 0 {
+		t.Fatal("the webhook names no Certificate of the chart")
+	}
+	secret, _, _ := unstructured.NestedString(objects[i].Object, "spec", "secretName")
+	addresses, _, _ := unstructured.NestedStringSlice(objects[i].Object, "spec", "ipAddresses")
+	if secret != verifier.Spec.Template.Spec.Volumes[0].Secret.SecretName || !slices.Equal(addresses, []string{"192.0.2.1", "2001:db8::1"}) {
+		t.Errorf("the Certificate has the Secret %s and the addresses %q", secret, addresses)
+	}
+}
+
+func TestTheManualsValuesRender(t *testing.T) {
+	blocks := slices.DeleteFunc(markdown.Read(t, "../../docs/install.md").Blocks, func(b markdown.Block) bool { return b.Language != "yaml" })
+	if len(blocks) == 0 {
+		t.Fatal("found no values")
+	}
+	for _, block := range blocks {
+		template.Input(block.Text).Run(t, "--values=-")
+	}
+}
