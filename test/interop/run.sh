@@ -1,0 +1,11 @@
+#!/usr/bin/env bash
+# Passes tokens both ways between sdjwt and npm's @sd-jwt packages. Needs Go, and
+# Node 20 or later with npm.
+#
+# Those packages ask for prereleases of two @owf packages, which not every mirror
+# has, so package.json overrides them with a release.
+set -euo pipefail
+cd "$(dirname "$0")"
+
+npm ci --omit=optional --no-audit --no-fund
+go test -tags interop -count=1 "$@" .
