@@ -1,0 +1,268 @@
+openapi: 3.0.3
+info:
+  title: sdjwt-operator verifier
+  version: v1
+  description: Judges SD-JWT presentations against PresentationPolicies. verifier.md is its manual.
+paths:
+  /v1/verify/{namespace}/{policy}:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/policy"
+    post:
+      operationId: verify
+      summary: Judge a presentation
+      requestBody:
+        required: true
+        description: JSON, or the bare token under its own media type.
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [presentation]
+              additionalProperties: false
+              properties:
+                presentation:
+                  oneOf:
+                  - {type: string, minLength: 1}
+                  - {type: object, description: A token in a JSON serialization.}
+                nonce:
+                  type: string
+                  minLength: 1
+                  description: Must equal the key binding's. Without it the holder picks its own.
+          application/sd-jwt: {}
+          application/sd-jwt+json: {}
+          application/dc+sd-jwt: {}
+          application/vc+sd-jwt: {}
+          application/jwt: {}
+      responses:
+        "200":
+          description: The presentation is valid.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Pass"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "422": {$ref: "#/components/responses/Refused"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /v1/auth/{namespace}/{policy}:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/policy"
+    get:
+      operationId: auth
+      summary: Forward auth
+      description: Any other method, and any longer path, does the same.
+      security: [{presentation: []}]
+      responses:
+        "200": {description: The presentation is valid. The headers that the policy maps are set.}
+        "401": {$ref: "#/components/responses/Refused"}
+        "403": {$ref: "#/components/responses/Refused"}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /v1/admit:
+    post:
+      operationId: admit
+      summary: Validating admission webhook for pods
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/AdmissionReview"}
+      responses:
+        "200":
+          description: The verdict is in response.allowed.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/AdmissionReview"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /v1/tokenreview/{namespace}/{policy}:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/policy"
+    post:
+      operationId: tokenReview
+      summary: Authentication webhook for the API server
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: {$ref: "#/components/schemas/TokenReview"}
+      responses:
+        "200":
+          description: The verdict is in status.authenticated.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/TokenReview"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "413": {$ref: "#/components/responses/TooLarge"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /.well-known/jwt-vc-issuer/{namespace}/{name}:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/name"
+    get:
+      operationId: metadata
+      summary: An IssuerKey's metadata
+      responses:
+        "200": {$ref: "#/components/responses/Metadata"}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /.well-known/jwt-issuer/{namespace}/{name}:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/name"
+    get:
+      operationId: metadata2023
+      summary: The same, at the address of 2023
+      responses:
+        "200": {$ref: "#/components/responses/Metadata"}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /{namespace}/{name}/did.json:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/name"
+    get:
+      operationId: didDocument
+      summary: The document of an IssuerKey's did:web
+      responses:
+        "200":
+          description: A DID document.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: ["@context", id, verificationMethod, assertionMethod]
+                properties:
+                  "@context": {type: array, items: {type: string}}
+                  id: {type: string}
+                  verificationMethod: {type: array, items: {type: object}}
+                  assertionMethod: {type: array, items: {type: string}}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /v1/status/{namespace}/{list}:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - {name: list, in: path, required: true, schema: {type: string}, description: Name of a StatusList.}
+    get:
+      operationId: statusList
+      summary: A Token Status List
+      responses:
+        "200":
+          description: The signed list.
+          content:
+            application/statuslist+jwt: {}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+components:
+  securitySchemes:
+    presentation: {type: http, scheme: bearer, bearerFormat: SD-JWT}
+  parameters:
+    namespace: {name: namespace, in: path, required: true, schema: {type: string}}
+    policy: {name: policy, in: path, required: true, schema: {type: string}, description: Name of a PresentationPolicy.}
+    name: {name: name, in: path, required: true, schema: {type: string}, description: Name of an IssuerKey.}
+  responses:
+    Refused:
+      description: The presentation is refused.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Refusal"}
+    Unavailable:
+      description: The verifier could not decide. The reason is Unavailable.
+      headers:
+        Retry-After: {required: true, schema: {type: integer}}
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Refusal"}
+    BadRequest:
+      description: The request is not of the shape described here.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Failure"}
+    NotFound:
+      description: There is no such object.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Failure"}
+    TooLarge:
+      description: The body is past the limit.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Failure"}
+    Metadata:
+      description: The issuer and its public keys.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [issuer, jwks]
+            properties:
+              issuer: {type: string}
+              jwks:
+                type: object
+                required: [keys]
+                properties:
+                  keys: {type: array, items: {type: object}}
+  schemas:
+    Pass:
+      type: object
+      required: [valid, claims, issuer]
+      properties:
+        valid: {type: boolean, enum: [true]}
+        claims: {type: object, description: The plain and the disclosed claims.}
+        issuer:
+          type: object
+          description: The policy's entry that matched.
+          required: [id, issuer, format]
+          properties:
+            id:
+              type: string
+              description: namespace/name of an IssuerKey, or namespace/policy/issuer of an outside issuer.
+            issuer: {type: string}
+            format: {type: string}
+            issuerKeyRef:
+              type: object
+              required: [namespace, name]
+              properties:
+                namespace: {type: string}
+                name: {type: string}
+    Refusal:
+      type: object
+      required: [valid, reason, message]
+      properties:
+        valid: {type: boolean, enum: [false]}
+        reason: {$ref: "#/components/schemas/Reason"}
+        message: {type: string, description: For people; its words may change.}
+    Failure:
+      type: object
+      required: [valid, message]
+      properties:
+        valid: {type: boolean, enum: [false]}
+        message: {type: string}
+    Reason:
+      type: string
+      enum: [Malformed, LimitExceeded, BadAlgorithm, BadSignature, UntrustedIssuer, WrongType, BadDisclosure, Expired,
+        NotYetValid, WrongAudience, KeyBindingMissing, KeyBindingInvalid, Replayed, Revoked, Suspended, StatusUnknown,
+        ClaimMissing, RuleFailed, PolicyInvalid, Unavailable]
+    AdmissionReview:
+      type: object
+      description: As Kubernetes defines it.
+      required: [apiVersion, kind]
+      properties:
+        apiVersion: {type: string, enum: [admission.k8s.io/v1]}
+        kind: {type: string, enum: [AdmissionReview]}
+        request: {type: object}
+        response: {type: object}
+    TokenReview:
+      type: object
+      description: As Kubernetes defines it.
+      required: [apiVersion, kind]
+      properties:
+        apiVersion: {type: string, enum: [authentication.k8s.io/v1, authentication.k8s.io/v1beta1]}
+        kind: {type: string, enum: [TokenReview]}
+        spec: {type: object}
+        status: {type: object}
