@@ -3,6 +3,8 @@ package kubecli_test
 import (
 	"bytes"
 	"io"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"strings"
@@ -84,8 +86,8 @@ func (w *world) credential(state v1alpha1.State) *v1alpha1.SDCredential {
 	return c
 }
 
-func (w *world) key(name string, spec v1alpha1.IssuerKeySpec) *v1alpha1.IssuerKey {
-	k := &v1alpha1.IssuerKey{ObjectMeta: w.meta(name), Spec: spec}
+func (w *world) key(spec v1alpha1.IssuerKeySpec) *v1alpha1.IssuerKey {
+	k := &v1alpha1.IssuerKey{ObjectMeta: w.meta("corp"), Spec: spec}
 	w.must(cluster.Client.Create(w.Context(), k))
 	return k
 }
@@ -123,4 +125,10 @@ func TestTargetsAreNamedAsForKubectl(t *testing.T) {
 	w.expect("renew nobody", 1, `"nobody" not found in the namespace NS`)
 	w.expect("status billing --context nowhere", 1, `context "nowhere" does not exist`)
 	w.expect("status --help", 0, "kubectl sdjwt status [KIND/]NAME", "--as ")
+}
+
+func TestAClusterWithoutTheKindsIsNamedAsTheCause(t *testing.T) {
+	server := httptest.NewServer(http.NotFoundHandler()) // as an API server answers for an unknown group
+	defer server.Close()
+	newWorld(t).expect("status billing --server "+server.URL, 1, "this cluster has no kind SDCredential")
 }

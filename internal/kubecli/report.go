@@ -13,19 +13,20 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/terminal"
 )
 
-// advice says what a reason means and what to do, beside the operator's own message.
-var advice = map[string]string{
-	v1alpha1.ReasonInvalidSpec:    "Its spec cannot be used as it stands. Edit it; nothing is retried until then.",
+// meanings say what a reason means. The mend is in the operator's own message,
+// which knows the case.
+var meanings = map[string]string{
+	v1alpha1.ReasonInvalidSpec:    "Its spec, or something that the spec names, cannot be used as it stands. Waiting will not help.",
 	v1alpha1.ReasonIssuerNotReady: "It waits for an IssuerKey that is missing or cannot sign, and goes on by itself once that is ready.",
-	v1alpha1.ReasonNotGranted:     "No grant of the IssuerKey allows this namespace, type and claims. Ask the key's owner to add one to spec.grants.",
-	v1alpha1.ReasonSourceMissing:  "A Secret or a ConfigMap that it needs is missing, or lacks the label " + v1alpha1.LabelUse + ". Create or label it.",
-	v1alpha1.ReasonSecretConflict: "Its Secret's name is taken, and the operator does not touch a Secret that is another's. Free the name, or set spec.secretName.",
-	v1alpha1.ReasonKeyLost:        "The signing key's Secret is missing or damaged. Restore it from a backup, or start a new key with: kubectl sdjwt rotate",
-	v1alpha1.ReasonQuotaExceeded:  "Its namespace has as many unexpired tokens as it may. Wait for some to expire, or use smaller batches or shorter durations.",
-	v1alpha1.ReasonWriteFailed:    "The API server refused one of the operator's writes, which is being retried. Look for a quota or an admission rule.",
+	v1alpha1.ReasonNotGranted:     "No grant of the IssuerKey allows this namespace, type and claims.",
+	v1alpha1.ReasonSourceMissing:  "The operator cannot see a Secret or a ConfigMap that it needs. It sees only those with the label " + v1alpha1.LabelUse + ".",
+	v1alpha1.ReasonSecretConflict: "Its Secret's name is taken. This clears by itself when the name is free.",
+	v1alpha1.ReasonKeyLost:        "The operator cannot get at the signing key, so nothing is issued or renewed. It makes no new key unless it is asked to.",
+	v1alpha1.ReasonQuotaExceeded:  "Its namespace has as many unexpired tokens as it may.",
+	v1alpha1.ReasonWriteFailed:    "The API server refused one of the operator's writes, as a quota or an admission rule would.",
 	v1alpha1.ReasonExpired:        "Its tokens ran out before they were renewed, so verifiers refuse them.",
-	v1alpha1.ReasonSuspended:      "Set spec.state to Active to lift the suspension.",
-	v1alpha1.ReasonRevoked:        "Revocation is final. For a new credential, delete the object and create it again.",
+	v1alpha1.ReasonSuspended:      "Someone has paused it with spec.state, which can be set back to Active.",
+	v1alpha1.ReasonRevoked:        "Someone has revoked it with spec.state, which is final.",
 }
 
 const checkOperator = "If this lasts, check that the operator runs and watches this namespace."
@@ -65,8 +66,10 @@ func (r *report) time(name string, t *metav1.Time) {
 }
 
 func (r *report) explain(condition *metav1.Condition) {
-	r.add("%s", condition.Message)
-	r.add("%s", advice[condition.Reason])
+	r.add("%s", meanings[condition.Reason])
+	if condition.Message != "" {
+		r.add("The operator says: %s", condition.Message)
+	}
 }
 
 // readiness reports whether the object is ready. A condition of an earlier
@@ -94,7 +97,7 @@ func (r *report) credential(c *v1alpha1.SDCredential) {
 	r.keys = []types.NamespacedName{c.Spec.IssuerKeyRef.From(c.Namespace)}
 	if r.readiness(c.Generation, status.Conditions) && status.ExpiresAt != nil && !r.now.Before(status.ExpiresAt.Time) {
 		r.verdict("has expired, though its status still says ready")
-		r.add("%s %s", advice[v1alpha1.ReasonExpired], checkOperator)
+		r.add("%s %s", meanings[v1alpha1.ReasonExpired], checkOperator)
 	}
 	ready := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionReady)
 	renewable := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionRenewable)
@@ -113,7 +116,10 @@ func (r *report) credential(c *v1alpha1.SDCredential) {
 }
 
 func (r *report) issuerKey(k *v1alpha1.IssuerKey) {
-	r.readiness(k.Generation, k.Status.Conditions)
+	if r.readiness(k.Generation, k.Status.Conditions) {
+		// The message tells how far a rotation has come.
+		r.add("%s", meta.FindStatusCondition(k.Status.Conditions, v1alpha1.ConditionReady).Message)
+	}
 	r.field("Issuer", k.Status.Issuer)
 	r.field("Format", string(k.Spec.Format))
 	r.field("Active key", k.Status.ActiveKeyID)

@@ -31,7 +31,7 @@ func (c *call) renew(ctx context.Context, now time.Time) error {
 		return err
 	}
 	if state := credential.Spec.State; state != v1alpha1.StateActive {
-		return fmt.Errorf("SDCredential %s is %s, so it is not renewed. %s", c.target, state, advice[string(state)])
+		return fmt.Errorf("SDCredential %s is %s, so it is not renewed. %s", c.target, state, meanings[string(state)])
 	}
 	if err := c.request(ctx, &credential, v1alpha1.AnnotationRenew, now); err != nil {
 		return err
@@ -62,8 +62,7 @@ func (c *call) rotate(ctx context.Context, now time.Time) error {
 	if err := c.request(ctx, &key, v1alpha1.AnnotationRotate, now); err != nil {
 		return err
 	}
-	c.say("Asked for IssuerKey %s to be rotated. While the old key can sign, the new one is published %s before it takes over.",
-		c.target, key.Spec.Rotation.PublishAhead)
+	c.say("Asked for IssuerKey %s to be rotated. Follow it with: kubectl sdjwt status issuerkey/%s -n %s", c.target, key.Name, key.Namespace)
 	return nil
 }
 

@@ -16,7 +16,7 @@ func TestEachRequestSetsANewValueAndLeavesTheSpec(t *testing.T) {
 		object              client.Object
 	}{
 		{"renew billing", v1alpha1.AnnotationRenew, w.credential(v1alpha1.StateActive)},
-		{"rotate corp", v1alpha1.AnnotationRotate, w.key("corp", v1alpha1.IssuerKeySpec{})},
+		{"rotate corp", v1alpha1.AnnotationRotate, w.key(v1alpha1.IssuerKeySpec{})},
 	} {
 		seen, owner := map[string]bool{"": true}, c.object.GetAnnotations()["owner"]
 		for range 2 {
@@ -34,8 +34,8 @@ func TestEachRequestSetsANewValueAndLeavesTheSpec(t *testing.T) {
 func TestARequestThatWouldDoNothingIsRefused(t *testing.T) {
 	w := newWorld(t)
 	credential := w.credential(v1alpha1.StateSuspended)
-	key := w.key("corp", v1alpha1.IssuerKeySpec{Import: &v1alpha1.KeyImport{SecretName: "ca"}})
-	w.expect("renew billing", 1, "is Suspended", "Set spec.state to Active")
+	key := w.key(v1alpha1.IssuerKeySpec{Import: &v1alpha1.KeyImport{SecretName: "ca"}})
+	w.expect("renew billing", 1, "is Suspended", "can be set back to Active")
 	w.expect("rotate corp", 1, "put a new key in the Secret ca")
 	w.reload(credential)
 	w.reload(key)
@@ -71,7 +71,7 @@ func TestRevokeNeedsAYes(t *testing.T) {
 func TestRevokeSaysWhenVerifiersWillNotNotice(t *testing.T) {
 	w := newWorld(t)
 	w.credential(v1alpha1.StateSuspended)
-	w.key("corp", v1alpha1.IssuerKeySpec{StatusList: v1alpha1.StatusListOptions{Enabled: new(false)}})
+	w.key(v1alpha1.IssuerKeySpec{StatusList: v1alpha1.StatusListOptions{Enabled: new(false)}})
 	w.expect("revoke billing --yes", 0, "keeps no status list")
 	w.expect("revoke billing", 0, "already revoked")
 }

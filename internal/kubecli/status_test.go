@@ -38,10 +38,10 @@ func (w *world) issued(expiresIn time.Duration, more ...metav1.Condition) *v1alp
 func TestStatusOfAReadyCredentialAndItsKey(t *testing.T) {
 	w := newWorld(t)
 	w.issued(21 * time.Hour)
-	key := w.key("corp", v1alpha1.IssuerKeySpec{})
+	key := w.key(v1alpha1.IssuerKeySpec{})
 	key.Status = v1alpha1.IssuerKeyStatus{
 		Issuer: "https://issuer.example", ActiveKeyID: "k1", NextRotation: in(30 * 24 * time.Hour),
-		Conditions: []metav1.Condition{condition(v1alpha1.ConditionReady, metav1.ConditionTrue, v1alpha1.ReasonKeyActive, "")},
+		Conditions: []metav1.Condition{condition(v1alpha1.ConditionReady, metav1.ConditionTrue, v1alpha1.ReasonKeyActive, "Key k1 signs")},
 	}
 	w.saveStatus(key)
 	want := `SDCredential NS/billing is ready.
@@ -53,6 +53,7 @@ func TestStatusOfAReadyCredentialAndItsKey(t *testing.T) {
   Expiry:        2030-01-03 09:00:00 UTC, in 21 hours
 
 IssuerKey NS/corp is ready.
+  Key k1 signs
   Issuer:        https://issuer.example
   Format:        sd-jwt-vc
   Active key:    k1
@@ -70,11 +71,11 @@ func TestStatusFollowsACredentialToTheCause(t *testing.T) {
 
 	credential.Status.Conditions = notReady(v1alpha1.ReasonIssuerNotReady, "corp cannot sign")
 	w.saveStatus(credential)
-	key := w.key("corp", v1alpha1.IssuerKeySpec{})
+	key := w.key(v1alpha1.IssuerKeySpec{})
 	key.Status.Conditions = notReady(v1alpha1.ReasonKeyLost, "corp-signing-key is gone \x1b[2J")
 	w.saveStatus(key)
 	w.expect("status billing", 0, "billing is not ready: IssuerNotReady", "corp cannot sign",
-		"corp is not ready: KeyLost", `is gone \u001b[2J`, "Restore it from a backup")
+		"corp is not ready: KeyLost", `is gone \u001b[2J`, "nothing is issued or renewed")
 }
 
 func TestStatusDoesNotRepeatAReadyThatIsOutOfDate(t *testing.T) {
@@ -94,12 +95,12 @@ func TestStatusDoesNotRepeatAReadyThatIsOutOfDate(t *testing.T) {
 func TestStatusWarnsOfAFailingRenewal(t *testing.T) {
 	w := newWorld(t)
 	w.issued(time.Hour, condition(v1alpha1.ConditionRenewable, metav1.ConditionFalse, v1alpha1.ReasonSourceMissing, "no Secret vendor"))
-	w.expect("status billing", 0, "billing is ready", "cannot be renewed: SourceMissing", "no Secret vendor", "Create or label it")
+	w.expect("status billing", 0, "billing is ready", "cannot be renewed: SourceMissing", "no Secret vendor", "sees only those with the label")
 }
 
 func TestStatusShowsEachObjectOfANameOnce(t *testing.T) {
 	w := newWorld(t)
-	w.key("corp", v1alpha1.IssuerKeySpec{})
+	w.key(v1alpha1.IssuerKeySpec{})
 	policy := &v1alpha1.PresentationPolicy{ObjectMeta: w.meta("corp"), Spec: v1alpha1.PresentationPolicySpec{
 		Audience: "https://payments.example",
 		Issuers: []v1alpha1.TrustedIssuer{
@@ -109,7 +110,7 @@ func TestStatusShowsEachObjectOfANameOnce(t *testing.T) {
 	w.must(cluster.Client.Create(t.Context(), policy))
 	policy.Status.Conditions = notReady(v1alpha1.ReasonInvalidSpec, "rule:\n | 1 +")
 	w.saveStatus(policy)
-	output := w.expect("status corp", 0, "PresentationPolicy NS/corp is not ready: InvalidSpec", "  rule:\n   | 1 +\n", "https://partner.example")
+	output := w.expect("status corp", 0, "PresentationPolicy NS/corp is not ready: InvalidSpec", "says: rule:\n   | 1 +\n", "https://partner.example")
 	if count := strings.Count(output, "IssuerKey NS/corp is"); count != 1 {
 		t.Errorf("the key is shown %d times in\n%s", count, output)
 	}
