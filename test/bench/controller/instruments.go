@@ -1,0 +1,169 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"math"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/util/wait"
+	"k8s.io/client-go/discovery"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/localrun"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+type bench struct {
+	*localrun.Stage
+	ctx            context.Context
+	controller     *exec.Cmd
+	metricsAddress string
+	count          int // credentials so far
+}
+
+func (b *bench) startController() error {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return err
+	}
+	b.metricsAddress = listener.Addr().String()
+	listener.Close()
+	b.controller, err = b.Run("controller", "--metrics-bind-address", b.metricsAddress)
+	return err
+}
+
+// each does count pieces of work, 16 at a time.
+func (b *bench) each(count int, work func(int) error) error {
+	var group errgroup.Group
+	group.SetLimit(16)
+	for i := range count {
+		group.Go(func() error { return work(i) })
+	}
+	return group.Wait()
+}
+
+func (b *bench) until(done func() bool) error {
+	return wait.PollUntilContextTimeout(b.ctx, 20*time.Millisecond, 10*time.Minute, true, func(context.Context) (bool, error) { return done(), nil })
+}
+
+// awaitIssued follows the controller's log, which costs it nothing, and then checks
+// that the last credential is ready.
+func (b *bench) awaitIssued(count int) error {
+	log, err := os.Open(filepath.Join(b.Dir, "controller.log"))
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+	var rest []byte
+	var last struct{ Name string }
+	issued := count - b.count // the log starts with the earlier issuances
+	err = b.until(func() bool {
+		more, _ := io.ReadAll(log)
+		lines := bytes.Split(append(rest, more...), []byte("\n"))
+		rest = lines[len(lines)-1]
+		for _, line := range lines[:len(lines)-1] {
+			if bytes.Contains(line, []byte(`"msg":"Issued"`)) {
+				if issued++; issued == count {
+					_ = json.Unmarshal(line, &last) // without a name the wait below times out
+				}
+			}
+		}
+		return issued >= count
+	})
+	if err != nil {
+		return err
+	}
+	c := credential(tenants, last.Name)
+	return b.until(func() bool {
+		return b.Client.Get(b.ctx, client.ObjectKeyFromObject(c), c) == nil && c.Status.Revision > 0
+	})
+}
+
+// sum adds up the samples of a metric in Prometheus's text that pass keep.
+func sum(text []byte, name string, keep func(line string) bool) (total float64) {
+	for line := range strings.Lines(string(text)) {
+		if strings.HasPrefix(line, name+"{") && keep(line) {
+			value, _ := strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndexByte(line, ' '):]), 64)
+			total += value
+		}
+	}
+	return total
+}
+
+// metric reads the controller's. It is NaN while that does not answer.
+func (b *bench) metric(name, label string) float64 {
+	time.Sleep(500 * time.Millisecond) // a scrape of thousands of series is work too
+	response, err := http.Get("http://" + b.metricsAddress + "/metrics")
+	if err != nil {
+		return math.NaN()
+	}
+	defer response.Body.Close()
+	text, err := io.ReadAll(response.Body)
+	if err != nil {
+		return math.NaN()
+	}
+	return sum(text, name, func(line string) bool { return strings.Contains(line, label) })
+}
+
+type writeCounts struct{ all, credentials float64 }
+
+// writes reads the API server's own count of requests that change what the
+// controller can write.
+func (b *bench) writes() (counts writeCounts, _ error) {
+	server, err := discovery.NewDiscoveryClientForConfig(b.Config)
+	if err != nil {
+		return counts, err
+	}
+	text, err := server.RESTClient().Get().AbsPath("/metrics").DoRaw(b.ctx)
+	count := func(resources string) float64 {
+		pattern := regexp.MustCompile(`resource="(` + resources + `)".*verb="(POST|PUT|PATCH|APPLY|DELETE)"`)
+		return sum(text, "apiserver_request_total", pattern.MatchString)
+	}
+	return writeCounts{count("secrets|sdcredentials|statuslists|issuerkeys|events"), count("secrets|sdcredentials")}, err
+}
+
+// peakMiB returns the controller's highest resident size, or NaN off Linux.
+func (b *bench) peakMiB() float64 {
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", b.controller.Process.Pid))
+	_, after, _ := strings.Cut(string(status), "VmHWM:")
+	var kib float64
+	if _, err := fmt.Sscan(after, &kib); err != nil {
+		return math.NaN()
+	}
+	return kib / 1024
+}
+
+const valid sdjwt.Reason = "Valid"
+
+// verdict asks the verifier about a credential's token. It is "" without an answer.
+func (b *bench) verdict(name string) sdjwt.Reason {
+	var stored corev1.Secret
+	if b.Client.Get(b.ctx, client.ObjectKey{Namespace: tenants, Name: name}, &stored) != nil {
+		return ""
+	}
+	body := fmt.Sprintf(`{"presentation":%q}`, stored.Data["credential"])
+	response, err := http.Post("http://"+b.Address+"/v1/verify/"+tenants+"/corp", "application/json", strings.NewReader(body))
+	if err != nil {
+		return ""
+	}
+	defer response.Body.Close()
+	var v struct{ Reason sdjwt.Reason }
+	if json.NewDecoder(response.Body).Decode(&v) == nil && response.StatusCode == http.StatusOK {
+		return valid
+	}
+	return v.Reason
+}

@@ -1,0 +1,57 @@
+// Command controller measures the built controller against a real API server, and
+// prints each figure beside its floor.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/localrun"
+)
+
+func main() {
+	small := flag.Int("small", 1000, "credentials to issue against the floor")
+	large := flag.Int("large", 10_000, "credentials for memory, restart and rotation")
+	flag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx, *small, *large)
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func run(ctx context.Context, small, large int) (err error) {
+	dir, err := os.MkdirTemp("", "sdjwt-bench-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	stage, err := localrun.Start(dir)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, stage.Close()) }()
+
+	b := &bench{ctx: ctx, Stage: stage}
+	for _, step := range []func() error{
+		b.prepare,
+		func() error { return b.issueAgainstFloor(small) },
+		func() error { return b.grow(large) },
+		b.restart,
+		b.rotate,
+	} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func row(work, result, goal string) { fmt.Printf("| %-62s | %-52s | %s |\n", work, result, goal) }

@@ -1,0 +1,143 @@
+// Package integration runs the controllers and the verifier against a real API
+// server, on a clock that the tests move.
+package integration
+
+import (
+	"bytes"
+	"context"
+	"net"
+	"net/http"
+	"os"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"k8s.io/client-go/rest"
+	"sigs.k8s.io/controller-runtime/pkg/log/zap"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+
+	"github.com/sdjwt-operator/sdjwt-operator/controllers"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier"
+)
+
+var cluster *testcluster.Cluster
+
+func TestMain(m *testing.M) { os.Exit(testcluster.Run(m, &cluster)) }
+
+// A world is two namespaces with a clock, a controller and a verifier of their own.
+type world struct {
+	*testing.T
+	home, tenant string // home is the default of every name without a slash
+	options      controllers.Options
+	resync       *time.Duration
+	url          string // the verifier's
+	metricsURL   string
+
+	clock    atomic.Int64
+	api      tap
+	logs     lockedBuffer
+	registry *prometheus.Registry
+	stop     func()
+}
+
+// newWorld starts a world that runs beside others.
+func newWorld(t *testing.T, configure ...func(*world)) *world {
+	t.Parallel()
+	return startWorld(t, configure...)
+}
+
+func startWorld(t *testing.T, configure ...func(*world)) *world {
+	w := &world{T: t, home: cluster.Namespace(t), tenant: cluster.Namespace(t), stop: func() {}}
+	w.clock.Store(time.Now().Unix())
+	doors, metrics := must(net.Listen("tcp", "127.0.0.1:0")), must(net.Listen("tcp", "127.0.0.1:0"))
+	w.url, w.metricsURL = "http://"+doors.Addr().String(), "http://"+metrics.Addr().String()+"/metrics"
+	w.options = controllers.Options{PublicURL: w.url, Namespaces: []string{w.home, w.tenant}, Now: w.now}
+	for _, change := range configure {
+		change(w)
+	}
+	t.Cleanup(func() {
+		if t.Failed() {
+			text := w.logs.String()
+			t.Log(text[max(0, len(text)-4000):])
+		}
+	})
+	t.Cleanup(w.background(func(ctx context.Context) error {
+		return verifier.Run(ctx, cluster.Config, verifier.Options{HTTP: doors, Metrics: metrics, Namespaces: w.options.Namespaces, Now: w.now, Log: &w.logs})
+	}))
+	w.start()
+	t.Cleanup(func() { w.stop() })
+	return w
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func (w *world) check(err error) {
+	w.Helper()
+	if err != nil {
+		w.Fatal(err)
+	}
+}
+
+func (w *world) background(run func(context.Context) error) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		if err := run(ctx); err != nil && ctx.Err() == nil {
+			w.Error(err)
+		}
+	}()
+	return func() { cancel(); <-done }
+}
+
+// start stops the controller if it runs, and starts a new one.
+func (w *world) start() {
+	w.stop()
+	config := rest.CopyConfig(cluster.Config)
+	config.Wrap(func(next http.RoundTripper) http.RoundTripper { return tapped{&w.api, next} })
+	options := must(controllers.ManagerOptions(w.options.Namespaces))
+	options.Metrics.BindAddress, options.Controller.SkipNameValidation = "0", new(true)
+	options.Logger, options.Cache.SyncPeriod = zap.New(zap.WriteTo(&w.logs), zap.UseDevMode(true)), w.resync
+	mgr := must(manager.New(config, options))
+	w.registry = prometheus.NewRegistry()
+	w.options.Metrics = w.registry
+	w.check(controllers.Setup(w.Context(), mgr, w.options))
+	w.stop = w.background(mgr.Start)
+}
+
+func (w *world) now() time.Time { return time.Unix(w.clock.Load(), 0) }
+
+func (w *world) step(d time.Duration) { w.stepTo(w.now().Add(d)) }
+
+func (w *world) stepTo(t time.Time) {
+	w.Helper()
+	if t.Before(w.now()) {
+		w.Fatalf("%v is before the clock's %v", t, w.now())
+	}
+	w.clock.Store(t.Unix())
+}
+
+type lockedBuffer struct {
+	mu   sync.Mutex
+	text bytes.Buffer
+}
+
+func (b *lockedBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+func (b *lockedBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
+}
