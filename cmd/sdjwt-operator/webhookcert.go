@@ -44,6 +44,7 @@ func (f *webhookCertFlags) setup(mgr manager.Manager) error {
 		}
 	}
 	return mgr.Add(&webhookcert.Keeper{
+		Elected:    mgr.Elected(),
 		Reader:     mgr.GetAPIReader(),
 		Writer:     mgr.GetClient(),
 		Now:        time.Now,

@@ -15,7 +15,6 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/types"
-	"k8s.io/apimachinery/pkg/util/wait"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 )
@@ -33,8 +32,10 @@ const (
 	keyFormer = "former-ca.crt"
 )
 
-// A Keeper is a manager's runnable. Only the leader runs it.
+// A Keeper is a manager's runnable.
 type Keeper struct {
+	// Elected is closed when this process leads.
+	Elected <-chan struct{}
 	// Reader must not be a cache.
 	Reader client.Reader
 	Writer client.Writer
@@ -48,16 +49,31 @@ type Keeper struct {
 	Webhook string
 }
 
-// Start syncs until the context ends.
+// NeedLeaderElection is false: after a reinstall the old leader's lease runs on, and
+// pods would be refused until it ends.
+func (k *Keeper) NeedLeaderElection() bool { return false }
+
+// Start runs until the context ends. Only the leader makes certificates.
 func (k *Keeper) Start(ctx context.Context) error {
-	wait.UntilWithContext(ctx, func(ctx context.Context) {
+	repeat(ctx, k.Elected, k.fillWebhook)
+	repeat(ctx, nil, k.Sync)
+	return nil
+}
+
+func repeat(ctx context.Context, until <-chan struct{}, step func(context.Context) error) {
+	for ctx.Err() == nil {
 		attempt, cancel := context.WithTimeout(ctx, time.Minute)
-		defer cancel()
-		if err := k.Sync(attempt); err != nil && ctx.Err() == nil {
+		if err := step(attempt); err != nil && ctx.Err() == nil {
 			log.FromContext(ctx).Error(err, "Cannot keep the verifier's certificate; trying again")
 		}
-	}, interval)
-	return nil
+		cancel()
+		select {
+		case <-until:
+			return
+		case <-ctx.Done():
+		case <-time.After(interval):
+		}
+	}
 }
 
 // Sync brings all four objects up to date. It writes only what differs.
@@ -76,7 +92,7 @@ func (k *Keeper) Sync(ctx context.Context) error {
 		return fmt.Errorf("signing the verifier's certificate: %w", err)
 	}
 	bundle := slices.Concat(data[keyBundle], data[keyFormer])
-	if err := k.syncWebhook(ctx, bundle); err != nil {
+	if err := k.editWebhook(ctx, func([]byte) []byte { return bundle }); err != nil {
 		return err
 	}
 	if err := k.syncConfigMap(ctx, bundle); err != nil {

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -214,15 +215,28 @@ func TestTheCertificateFollowsItsNames(t *testing.T) {
 	f.wantError(f.connect(fewer, fewer), "not sdjwt.example.com")
 }
 
-func TestAWebhookThatComesLaterGetsItsBundle(t *testing.T) {
+func TestAnyReplicaFillsANewWebhookButOnlyTheLeaderRenews(t *testing.T) {
 	f := newFixture(t)
 	first := f.sync(0)
 	f.must(cluster.Client.Delete(t.Context(), &first.webhook))
 	f.must(f.keeper.Sync(t.Context()))
 
+	elected := make(chan struct{})
+	f.keeper.Elected, f.now = elected, f.now.Add(70*day)
 	go func() { _ = f.keeper.Start(t.Context()) }() // it returns nil when the test ends
 	f.must(cluster.Client.Create(t.Context(), f.newWebhook()))
 	testcluster.Eventually(t, func() error { return f.connect(f.read(), first) })
+	if !bytes.Equal(f.read().leaf(), first.leaf()) {
+		t.Fatal("a replica that does not lead renewed the certificate")
+	}
+
+	close(elected)
+	testcluster.Eventually(t, func() error {
+		if bytes.Equal(f.read().leaf(), first.leaf()) {
+			return errors.New("the leader did not renew the certificate")
+		}
+		return nil
+	})
 }
 
 func TestSomeoneElsesObjectIsLeftAlone(t *testing.T) {

@@ -2,6 +2,7 @@ package webhookcert
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -68,8 +69,20 @@ func (k *Keeper) apply(ctx context.Context, kind string, current client.Object, 
 	return nil
 }
 
-// syncWebhook lets a missing configuration be: an installer may create it last.
-func (k *Keeper) syncWebhook(ctx context.Context, bundle []byte) error {
+// fillWebhook gives the published bundle to a webhook that has none. It replaces no
+// bundle, since the leader may have just written a newer one.
+func (k *Keeper) fillWebhook(ctx context.Context) error {
+	var published corev1.ConfigMap
+	if err := k.getOwn(ctx, "ConfigMap", "-ca", &published); err != nil {
+		return err
+	}
+	return k.editWebhook(ctx, func(current []byte) []byte {
+		return []byte(cmp.Or(string(current), published.Data[keyBundle]))
+	})
+}
+
+// editWebhook lets a missing configuration be: an installer may create it last.
+func (k *Keeper) editWebhook(ctx context.Context, wanted func(current []byte) []byte) error {
 	if k.Webhook == "" {
 		return nil
 	}
@@ -78,6 +91,7 @@ func (k *Keeper) syncWebhook(ctx context.Context, bundle []byte) error {
 	changed := false
 	for i := range configuration.Webhooks {
 		config := &configuration.Webhooks[i].ClientConfig
+		bundle := wanted(config.CABundle)
 		changed = changed || !bytes.Equal(config.CABundle, bundle)
 		config.CABundle = bundle
 	}
