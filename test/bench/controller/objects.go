@@ -83,5 +83,5 @@ func (b *bench) floor(prefix string, count int) (float64, error) {
 		return errors.Join(b.Client.Create(b.ctx, secret(others, name(i))), b.Client.Status().Patch(b.ctx, credential(others, name(i)), status))
 	})
 	rate := float64(count) / time.Since(start).Seconds()
-	return rate, errors.Join(err, b.Client.DeleteAllOf(b.ctx, &v1alpha1.SDCredential{}, client.InNamespace(others)))
+	return rate, errors.Join(err, b.each(count, func(i int) error { return b.Client.Delete(b.ctx, credential(others, name(i))) }))
 }

@@ -1,23 +1,14 @@
-package v1alpha1_test
+package integration
 
 import (
-	"os"
 	"strings"
 	"testing"
-	"time"
 
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/yaml"
-
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
 )
-
-var cluster *testcluster.Cluster
-
-func TestMain(m *testing.M) { os.Exit(testcluster.Run(m, &cluster)) }
 
 func create(t *testing.T, kind, spec string) (*unstructured.Unstructured, error) {
 	t.Helper()
@@ -30,6 +21,7 @@ func create(t *testing.T, kind, spec string) (*unstructured.Unstructured, error)
 }
 
 func TestSchema(t *testing.T) {
+	t.Parallel()
 	const ref, trust = "issuerKeyRef: {name: k}, ", "issuers: [{issuerKeyRef: {name: k}}], audience: a, "
 	for kind, cases := range map[string]map[string]string{ // spec: the refusal, or "" for none
 		"IssuerKey": {
@@ -94,6 +86,7 @@ func TestSchema(t *testing.T) {
 }
 
 func TestWhatCannotBeChanged(t *testing.T) {
+	t.Parallel()
 	for _, c := range []struct{ kind, spec, patch, want string }{
 		{"IssuerKey", "", `{"spec":{"format":"sd-jwt"}}`, "a key signs one format"},
 		{"IssuerKey", "format: sd-jwt", `{"spec":null}`, "a key signs one format"},
@@ -107,21 +100,6 @@ func TestWhatCannotBeChanged(t *testing.T) {
 		err = cluster.Client.Patch(t.Context(), object, client.RawPatch(types.MergePatchType, []byte(c.patch)))
 		if err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s: got %v, want %q", c.patch, err, c.want)
-		}
-	}
-}
-
-func TestDuration(t *testing.T) {
-	for text, want := range map[v1alpha1.Duration]time.Duration{
-		"": time.Minute, "0": 0, "90s": 90 * time.Second, "7d": 168 * time.Hour, "1.5d": 36 * time.Hour, "1d1h30m": 25*time.Hour + 30*time.Minute,
-	} {
-		if got, err := text.Or(time.Minute); got != want || err != nil {
-			t.Errorf("%q: got %v, %v", text, got, err)
-		}
-	}
-	for _, text := range []v1alpha1.Duration{"d", "1w", "-1s", "1d-1h", "1h1d", "9999d2562047h", "1d5"} {
-		if _, err := text.Or(0); err == nil || !strings.Contains(err.Error(), "is not a duration") {
-			t.Errorf("%q: got %v", text, err)
 		}
 	}
 }
