@@ -150,7 +150,13 @@ func Verify(alg string, key crypto.PublicKey, message, signature []byte) error {
 	if err != nil {
 		return err
 	}
-	if a.verifier.Verify(message, signature, key) != nil {
+	var valid bool
+	if alg == "ES256" {
+		valid = verifyES256(key.(*ecdsa.PublicKey), message, signature)
+	} else {
+		valid = a.verifier.Verify(message, signature, key) == nil
+	}
+	if !valid {
 		return ErrSignature
 	}
 	return nil

@@ -60,6 +60,22 @@ func TestEachAlgorithmTakesOnlyItsKindOfKey(t *testing.T) {
 	}
 }
 
+func TestES256SignaturesWithLeadingZerosVerify(t *testing.T) {
+	key := keys()["ES256"]
+	for _, start := range []int{0, 32} { // of r and of s
+		signature := []byte(nil)
+		for signature == nil || signature[start] != 0 {
+			signature = must(jose.Sign("ES256", key, nil))
+		}
+		if err := jose.Verify("ES256", key.Public(), nil, signature); err != nil {
+			t.Error(err)
+		}
+		if err := jose.Verify("ES256", key.Public(), []byte("other"), signature); !errors.Is(err, jose.ErrSignature) {
+			t.Errorf("another message: got %v", err)
+		}
+	}
+}
+
 // jwx v2.1.7 accepts this signature.
 func TestES256ByAP384KeyIsRefused(t *testing.T) {
 	key, message := keys()["ES384"].(*ecdsa.PrivateKey), []byte("message")

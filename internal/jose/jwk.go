@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"math/big"
+	"slices"
 
 	"github.com/lestrrat-go/jwx/v2/jwk"
 
@@ -39,7 +40,7 @@ func ParsePublicJWK(members map[string]any) (crypto.PublicKey, error) {
 	switch kty, _ := members["kty"].(string); {
 	case kty == "EC" && curves[crv] != nil:
 		x, y := bytesOf("x"), bytesOf("y")
-		point, err := ecdsa.ParseUncompressedPublicKey(curves[crv], append(append([]byte{4}, x...), y...))
+		point, err := ecdsa.ParseUncompressedPublicKey(curves[crv], slices.Concat([]byte{4}, x, y))
 		if err != nil || len(x) != len(y) {
 			return nil, fmt.Errorf("its x and y are not a point on %s", crv)
 		}

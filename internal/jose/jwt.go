@@ -2,7 +2,6 @@ package jose
 
 import (
 	"crypto"
-	"encoding/base64"
 	"errors"
 	"fmt"
 	"maps"
@@ -10,22 +9,6 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
 )
-
-var base64url = base64.RawURLEncoding.Strict()
-
-var errBase64 = errors.New("it is not base64url without padding or white space")
-
-// Encode writes base64url without padding.
-func Encode(data []byte) string { return base64url.EncodeToString(data) }
-
-// Decode reads only what [Encode] writes, so each value has one spelling.
-func Decode(text string) ([]byte, error) {
-	data, err := base64url.DecodeString(text)
-	if err != nil || base64url.EncodedLen(len(data)) != len(text) { // the decoder skips line breaks
-		return nil, errBase64
-	}
-	return data, nil
-}
 
 // A JWT is a compact JWS over a JSON object. Nothing in it is verified.
 type JWT struct {
@@ -61,14 +44,6 @@ func ParseJWT(text string) (*JWT, error) {
 	return t, nil
 }
 
-func decodeObject(text string) (map[string]any, error) {
-	data, err := Decode(text)
-	if err != nil {
-		return nil, err
-	}
-	return jsonvalue.ParseObject(data)
-}
-
 // Algorithm returns the alg header.
 func (t *JWT) Algorithm() string { return t.headerString("alg") }
 
@@ -92,7 +67,9 @@ func (t *JWT) headerString(name string) string {
 
 // Verify checks the signature with key.
 func (t *JWT) Verify(key crypto.PublicKey) error {
-	return Verify(t.Algorithm(), key, []byte(t.signed), t.signature)
+	room := scratches.Get().(*scratch)
+	defer scratches.Put(room)
+	return Verify(t.Algorithm(), key, append(room[:0], t.signed...), t.signature)
 }
 
 // SignJWT returns a compact JWS. It adds alg to the header.

@@ -10,7 +10,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
+	"slices"
+	"strings"
 	"sync"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -28,9 +29,16 @@ var ErrTooDeep = fmt.Errorf("it nests past the limit of %d levels", MaxDepth)
 
 var errDuplicate = errors.New("an object has two members of one name")
 
+// maxShared bounds the memory that one string of a result can keep alive.
+const maxShared = 2048
+
 type parser struct {
 	input   bytes.Buffer
 	decoder jsontext.Decoder
+	// text is a copy of an input of up to maxShared bytes, or empty.
+	text string
+	// elements are those of the arrays being read, so that each is allocated once.
+	elements []any
 }
 
 var parsers = sync.Pool{New: func() any { return new(parser) }}
@@ -45,24 +53,36 @@ func Parse(data []byte) (any, error) {
 	defer p.release()
 	p.input = *bytes.NewBuffer(data)
 	p.decoder.Reset(&p.input, noNameTracking)
+	if len(data) <= maxShared {
+		p.text = string(data)
+	}
 
 	value, err := p.value(1)
 	if errors.Is(err, ErrTooDeep) || errors.Is(err, errDuplicate) {
 		return nil, err
 	}
-	if err == nil {
-		if _, err = p.decoder.ReadToken(); errors.Is(err, io.EOF) {
-			return value, nil
-		}
+	if err == nil && len(bytes.TrimLeft(data[p.decoder.InputOffset():], " \t\r\n")) == 0 {
+		return value, nil
 	}
 	return nil, fmt.Errorf("it is not valid JSON in UTF-8 after byte %d", p.decoder.InputOffset())
 }
 
-// release lets go of the input, which may be a key, before it pools the parser.
 func (p *parser) release() {
-	p.input = bytes.Buffer{}
-	p.decoder.Reset(&p.input, noNameTracking)
+	p.drop(0)
+	p.text = ""
 	parsers.Put(p)
+}
+
+// textOf returns the string that was just read, from after the offset
+// start. Where it can, it returns a part of p.text and allocates nothing.
+func (p *parser) textOf(token jsontext.Token, start int64) string {
+	if p.text != "" {
+		_, quoted, _ := strings.Cut(p.text[start:p.decoder.InputOffset()-1], `"`)
+		if strings.IndexByte(quoted, '\\') < 0 {
+			return quoted
+		}
+	}
+	return token.String()
 }
 
 // ParseObject is [Parse] for a value that must be an object.
@@ -79,13 +99,14 @@ func ParseObject(data []byte) (map[string]any, error) {
 }
 
 func (p *parser) value(depth int) (any, error) {
+	start := p.decoder.InputOffset()
 	token, err := p.decoder.ReadToken()
 	if err != nil {
 		return nil, err
 	}
 	switch kind := token.Kind(); kind {
 	case '"':
-		return token.String(), nil
+		return p.textOf(token, start), nil
 	case '0':
 		return json.Number(token.String()), nil
 	case 't', 'f':
@@ -106,11 +127,12 @@ func (p *parser) value(depth int) (any, error) {
 func (p *parser) object(depth int) (any, error) {
 	object := map[string]any{}
 	for {
+		start := p.decoder.InputOffset()
 		token, err := p.decoder.ReadToken()
 		if err != nil || token.Kind() == '}' {
 			return object, err
 		}
-		name, before := token.String(), len(object)
+		name, before := p.textOf(token, start), len(object)
 		if object[name], err = p.value(depth + 1); err != nil {
 			return nil, err
 		}
@@ -121,14 +143,19 @@ func (p *parser) object(depth int) (any, error) {
 }
 
 func (p *parser) array(depth int) (any, error) {
-	array := make([]any, 0, 3) // the length of a disclosure
+	start := len(p.elements)
 	for p.decoder.PeekKind() != ']' {
 		element, err := p.value(depth + 1)
 		if err != nil {
 			return nil, err
 		}
-		array = append(array, element)
+		p.elements = append(p.elements, element)
 	}
+	array := make([]any, len(p.elements)-start)
+	copy(array, p.elements[start:])
+	p.drop(start)
 	_, err := p.decoder.ReadToken()
 	return array, err
 }
+
+func (p *parser) drop(start int) { p.elements = slices.Delete(p.elements, start, len(p.elements)) }

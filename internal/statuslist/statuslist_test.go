@@ -170,9 +170,9 @@ func TestParseRefuses(t *testing.T) {
 	}
 }
 
-// FuzzParse checks that a signed payload is refused as StatusUnknown, or says the
+// FuzzStatusList checks that a signed payload is refused as StatusUnknown, or says the
 // same when it is signed again.
-func FuzzParse(f *testing.F) {
+func FuzzStatusList(f *testing.F) {
 	f.Add(`"iat":1,"exp":9,"ttl":5,"sub":"a"`, 2, must(jose.Decode(deflate([]byte{0xc9, 0x44}))), 1)
 	signer := must(sdjwt.GenerateKey(sdjwt.EdDSA))
 	trusted := sdjwt.KeySet{signer.Public()}
