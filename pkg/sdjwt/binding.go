@@ -156,7 +156,7 @@ func (t *Token) checkBindingScope(proof *jose.JWT, claims Claims) error {
 	if err != nil {
 		return err
 	}
-	if proof.Payload[r.bindingHash] != digest(compact(t.jwt.Text, t.disclosures)) {
+	if proof.Payload[r.bindingHash] != digest(t.beforeBinding) {
 		return KeyBindingInvalid.Errorf("the key binding's %s does not match the credential and its disclosures", r.bindingHash)
 	}
 	return nil

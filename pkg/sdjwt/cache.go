@@ -17,13 +17,16 @@ type SignatureCache struct {
 // NewSignatureCache returns a cache of at most size credentials, at about 200
 // bytes each. With a size below 1 it remembers nothing.
 func NewSignatureCache(size int) *SignatureCache {
-	signers, _ := lru.New[[sha256.Size]byte, crypto.PublicKey](size) // fails only for such a size
+	signers, err := lru.New[[sha256.Size]byte, crypto.PublicKey](size)
+	if err != nil { // only for such a size
+		return &SignatureCache{}
+	}
 	return &SignatureCache{signers}
 }
 
 func (c *SignatureCache) lookup(jwt string) (id [sha256.Size]byte, signer crypto.PublicKey) {
 	if c != nil && c.signers != nil {
-		id = sha256.Sum256([]byte(jwt))
+		id = sumSHA256(jwt)
 		signer, _ = c.signers.Get(id)
 	}
 	return id, signer

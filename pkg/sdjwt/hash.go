@@ -27,12 +27,18 @@ const hashNames = "sha-256, sha-384, sha-512, sha3-256, sha3-384 or sha3-512"
 type digester func(string) string
 
 var digesters = map[Hash]digester{
-	SHA256:   func(s string) string { sum := sha256.Sum256([]byte(s)); return jose.Encode(sum[:]) },
+	SHA256:   func(s string) string { sum := sumSHA256(s); return jose.Encode(sum[:]) },
 	SHA384:   func(s string) string { sum := sha512.Sum384([]byte(s)); return jose.Encode(sum[:]) },
 	SHA512:   func(s string) string { sum := sha512.Sum512([]byte(s)); return jose.Encode(sum[:]) },
 	SHA3x256: func(s string) string { sum := sha3.Sum256([]byte(s)); return jose.Encode(sum[:]) },
 	SHA3x384: func(s string) string { sum := sha3.Sum384([]byte(s)); return jose.Encode(sum[:]) },
 	SHA3x512: func(s string) string { sum := sha3.Sum512([]byte(s)); return jose.Encode(sum[:]) },
+}
+
+// sumSHA256 hashes a text of the usual size without a copy on the heap.
+func sumSHA256(text string) [sha256.Size]byte {
+	var room [2048]byte
+	return sha256.Sum256(append(room[:0], text...))
 }
 
 // hashFor returns the hash that is as strong as a signature by alg.

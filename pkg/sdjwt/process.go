@@ -4,7 +4,6 @@ import (
 	"slices"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
 )
 
 // Names that the format reserves.
@@ -111,11 +110,7 @@ func (t *Token) process(root *trace) (Claims, error) {
 
 func decodeDisclosure(text string, position int) (disclosure, error) {
 	d := disclosure{position: position}
-	data, err := jose.Decode(text)
-	var value any
-	if err == nil {
-		value, err = jsonvalue.Parse(data)
-	}
+	value, err := jose.DecodeJSON(text)
 	if err != nil {
 		return d, unreadable(BadDisclosure, "a disclosure", err)
 	}
@@ -198,7 +193,18 @@ func (p *processor) enter(at place, d *disclosure) (any, error) {
 }
 
 func (p *processor) object(in Claims, at place) (_ Claims, err error) {
-	out := make(Claims, len(in))
+	value, present := in[digestsMember]
+	digests, ok := value.([]any)
+	switch {
+	case present && !ok:
+		return nil, BadDisclosure.Errorf("_sd is not an array")
+	case present && at.disclosed && p.rules.flatOnly:
+		return nil, BadDisclosure.Errorf("the format %s has no recursive disclosures", p.rules.format)
+	}
+	out := in // a disclosure is decoded anew each time, while the payload serves again
+	if present || !at.disclosed {
+		out = make(Claims, len(in)+min(len(digests), p.unused))
+	}
 	for name, value := range in {
 		if name == elementMember && !p.rules.flatOnly {
 			return nil, BadDisclosure.Errorf(`"..." stands elsewhere than alone in an array's element`)
@@ -208,14 +214,6 @@ func (p *processor) object(in Claims, at place) (_ Claims, err error) {
 				return nil, err
 			}
 		}
-	}
-	value, present := in[digestsMember]
-	digests, ok := value.([]any)
-	switch {
-	case present && !ok:
-		return nil, BadDisclosure.Errorf("_sd is not an array")
-	case present && at.disclosed && p.rules.flatOnly:
-		return nil, BadDisclosure.Errorf("the format %s has no recursive disclosures", p.rules.format)
 	}
 	for _, digest := range digests {
 		d, err := p.take(digest, true, at)

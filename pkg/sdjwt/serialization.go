@@ -101,6 +101,9 @@ func (t *Token) readHolderParts(home Claims) error {
 	if t.bindingJWT, ok = home["kb_jwt"].(string); !ok && home["kb_jwt"] != nil {
 		return Malformed.Errorf("kb_jwt is not a string")
 	}
+	if t.bindingJWT != "" {
+		t.beforeBinding = compact(t.jwt.Text, t.disclosures)
+	}
 	return t.checkParts()
 }
 

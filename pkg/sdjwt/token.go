@@ -17,6 +17,7 @@ type Token struct {
 	jwt           *jose.JWT
 	disclosures   []string
 	bindingJWT    string
+	beforeBinding string // the compact text that bindingJWT holds the hash of
 	envelope      *jose.JWT
 }
 
@@ -66,7 +67,7 @@ func (t *Token) readCompact(text string) (err error) {
 	switch {
 	case hasTilde && last == "":
 	case strings.Contains(last, "."):
-		t.bindingJWT = last
+		t.bindingJWT, t.beforeBinding = last, text[:len(text)-len(last)]
 	case !t.rules.openEnded:
 		return Malformed.Errorf("in the format %s a token ends with ~ or a key binding JWT", t.rules.format)
 	case t.envelope != nil:
