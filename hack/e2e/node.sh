@@ -66,7 +66,7 @@ clean_up() {
 check_machine
 [ "${1:-}" != --check ] || exit 0
 
-node= cgroups=()
+node="" cgroups=()
 trap clean_up EXIT
 trap 'exit 130' INT TERM HUP
 make_cgroups

@@ -98,6 +98,7 @@ func (j *job) moveToRedis(t *testing.T) {
 // The service echoes each token's exp, which shows that the pod has moved on to it.
 func (j *job) keepCalling(t *testing.T) {
 	patch := inShop.With("patch", "--type=merge", "--patch")
+	expiry := field("sdcredential/billing", ".status.expiresAt")
 	calls := startCaller(t)
 	patch.Run(t, `{"spec": {"leeway": "2s", "headers": {"X-Expires": "exp"}}}`, "presentationpolicy/payments")
 	patch.Run(t, `{"spec": {"rotation": {"publishAhead": "3s"}}}`, "issuerkey/corp")
@@ -107,7 +108,7 @@ func (j *job) keepCalling(t *testing.T) {
 	calls.awaitCurrentToken(t)
 
 	t.Log("a renewal on schedule")
-	awaitChange(t, field("sdcredential/billing", ".status.expiresAt"), func() {})
+	awaitChange(t, expiry, func() {})
 	calls.awaitCurrentToken(t)
 
 	t.Log("a rotation")
@@ -115,13 +116,14 @@ func (j *job) keepCalling(t *testing.T) {
 	awaitChange(t, activeKey, func() { sdjwt.Run(t, "rotate", "corp", "--namespace=shop") })
 
 	t.Log("a killed controller, whose successor renews with the new key")
-	awaitChange(t, field("sdcredential/billing", ".status.expiresAt"), func() { killController(t) })
+	killController(t)
+	awaitChange(t, expiry, func() {})
 	must(t, prints(activeKey.Run(t), field("sdcredential/billing", ".status.keyID"))())
 	calls.awaitCurrentToken(t)
 
 	t.Log("an upgrade of both Deployments")
 	j.upgrade(t, "image.tag=e2e")
-	awaitChange(t, field("sdcredential/billing", ".status.expiresAt"), func() {
+	awaitChange(t, expiry, func() {
 		patch.Run(t, `{"spec": {"duration": "1h"}}`, "sdcredential/billing")
 	})
 	calls.awaitCurrentToken(t)
