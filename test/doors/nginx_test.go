@@ -1,0 +1,92 @@
+package doors
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// nginx runs the manual's recipe in front of backend, and returns its URL.
+func (s *server) nginx(program, backend string) string {
+	address, dir := testserver.FreeAddress(s), s.TempDir()
+	site := recipe(s, "nginx",
+		serviceName+":443", strings.TrimPrefix(s.url, "https://"), "listen 8080", "listen "+address, "http://payments.shop.svc:8080", backend,
+		"/v1/auth/shop/", "/v1/auth/"+s.namespace+"/", "/etc/sdjwt/ca.crt", filepath.Join(s.tlsDir, "ca.crt"))
+	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
+		site += fmt.Sprintf("\n%s_temp_path %s;", kind, filepath.Join(dir, kind))
+	}
+	config := fmt.Sprintf("daemon off; master_process off; pid %s/pid; error_log stderr; events {} http { access_log off;\n%s\n}", dir, site)
+	testserver.Start(s, address, exec.Command(program, "-p", dir, "-c", writeFile(s, "nginx.conf", config)))
+	return "http://" + address
+}
+
+func TestFromTheSidecarThroughNginx(t *testing.T) {
+	program := testserver.Program(t, "nginx")
+	w := newWorld(t, shared)
+	w.policy("payments", func(s *spec) {
+		s.RequiredClaims, s.Headers = []string{"team"}, map[string]string{"X-Team": "team", "X-Roles": "roles"}
+	})
+	s := w.serve(forRealHolders)
+
+	var reached atomic.Int32
+	backend := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		reached.Add(1)
+		for _, name := range []string{"Connection", "Content-Length", "User-Agent", "Accept-Encoding"} {
+			r.Header.Del(name)
+		}
+		body, _ := io.ReadAll(r.Body)
+		fmt.Fprintf(w, "%s %s %q %s.", r.Method, r.URL, r.Header, body)
+	}))
+	defer backend.Close()
+	nginx := s.nginx(program, backend.URL)
+
+	credential, address := w.corp.Issue(testissuer.Claims()), testserver.FreeAddress(t)
+	testserver.Start(t, address, exec.Command(buildCLI(t), "proxy", "--listen", address, "--credential", w.mount(credential),
+		"--upstream", nginx, "--audience", testissuer.Audience, "--disclose", "team", "--disclose", "salary"))
+	sidecar := "http://" + address
+	for range 2 {
+		answer := s.send(http.MethodPost, sidecar+"/refunds?id=1", strings.NewReader("body"), "X-Team: forged", "X-Roles: admin", "X_Roles: admin")
+		must(t, answer.is(http.StatusOK, `POST /refunds?id=1 map["X-Team":["shop"]] body.`))
+	}
+
+	bearer := func(c *testissuer.Credential, disclose ...string) string {
+		return "Authorization: Bearer " + c.Present(testissuer.Disclosing(disclose...), func(o *sdjwt.PresentOptions) { o.Now = time.Now() })
+	}
+	long := strings.Repeat("x", 40<<10)
+	hostile := bearer(w.corp.Issue(sdjwt.Claims{"team": "a\r\nX-Admin: 1", "roles": []any{"read", long}}), "*")
+	must(t, s.get(nginx, hostile).is(http.StatusOK, `GET / map["X-Roles":["read,`+long+`"] "X-Team":["a%0D%0AX-Admin: 1"]] .`))
+
+	stops := func(a answer, status int, reason sdjwt.Reason) {
+		t.Helper()
+		if a.status != status || !strings.Contains(a.header.Get("WWW-Authenticate"), string(reason)) {
+			t.Errorf("got %d %q, want %d %s", a.status, a.header, status, reason)
+		}
+	}
+	stops(s.get(nginx, hostile), http.StatusUnauthorized, sdjwt.Replayed)
+	stops(s.get(nginx, "X-Team: shop"), http.StatusUnauthorized, "Bearer")
+	stops(s.get(nginx, bearer(credential, "roles")), http.StatusForbidden, "")
+	w.corp.Statuses.Set(credential.Index, statuslist.Revoked)
+	w.corp.PublishList(shared.Client)
+	testcluster.Eventually(t, func() error {
+		return s.get(s.route("auth", "payments"), bearer(credential, "team")).is(http.StatusUnauthorized, "Revoked")
+	})
+	stops(s.get(sidecar), http.StatusUnauthorized, sdjwt.Revoked)
+	must(t, s.stop())
+	stops(s.get(sidecar), http.StatusInternalServerError, "")
+	if reached.Load() != 3 {
+		t.Errorf("%d requests reached the backend, want 3", reached.Load())
+	}
+}
