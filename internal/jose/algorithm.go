@@ -103,6 +103,9 @@ func DefaultAlgorithm(key crypto.PublicKey) (string, error) {
 
 // SameKey reports whether a and b are one supported public key.
 func SameKey(a, b crypto.PublicKey) bool {
+	if point, ok := a.(*ecdsa.PublicKey); ok && b == point { // Equal allocates
+		return kindOf(a) != ""
+	}
 	key, ok := a.(interface{ Equal(crypto.PublicKey) bool })
 	return ok && kindOf(a) != "" && kindOf(a) == kindOf(b) && key.Equal(b)
 }

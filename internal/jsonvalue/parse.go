@@ -58,11 +58,11 @@ func Parse(data []byte) (any, error) {
 	}
 
 	value, err := p.value(1)
-	if errors.Is(err, ErrTooDeep) || errors.Is(err, errDuplicate) {
-		return nil, err
-	}
-	if err == nil && len(bytes.TrimLeft(data[p.decoder.InputOffset():], " \t\r\n")) == 0 {
+	switch {
+	case err == nil && len(bytes.TrimLeft(data[p.decoder.InputOffset():], " \t\r\n")) == 0:
 		return value, nil
+	case errors.Is(err, ErrTooDeep) || errors.Is(err, errDuplicate):
+		return nil, err
 	}
 	return nil, fmt.Errorf("it is not valid JSON in UTF-8 after byte %d", p.decoder.InputOffset())
 }
@@ -77,7 +77,8 @@ func (p *parser) release() {
 // start. Where it can, it returns a part of p.text and allocates nothing.
 func (p *parser) textOf(token jsontext.Token, start int64) string {
 	if p.text != "" {
-		_, quoted, _ := strings.Cut(p.text[start:p.decoder.InputOffset()-1], `"`)
+		read := p.text[start : p.decoder.InputOffset()-1]
+		quoted := read[strings.IndexByte(read, '"')+1:]
 		if strings.IndexByte(quoted, '\\') < 0 {
 			return quoted
 		}

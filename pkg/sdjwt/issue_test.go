@@ -54,6 +54,14 @@ func TestEachHash(t *testing.T) {
 	}
 }
 
+func TestEachFormatBindsWithItsCredentialsHash(t *testing.T) {
+	for _, format := range sdjwt.Formats() {
+		o := issueOptions(format)
+		o.Hash = sdjwt.SHA512
+		wantValid(t, verdict(present(nil, format, o, presentOptions()), format, bound()))
+	}
+}
+
 func TestSaltsAreFreshAndDigestsHideTheOrder(t *testing.T) {
 	salts := map[string]bool{}
 	for range 2 {

@@ -87,7 +87,7 @@ func (t *Token) process(root *trace) (Claims, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := processor{rules: t.rules, byDigest: make(map[string]*disclosure, len(t.disclosures)+12), unused: len(t.disclosures)}
+	p := processor{rules: t.rules, byDigest: make(map[string]*disclosure, len(t.disclosures)+8), unused: len(t.disclosures)}
 	decoded := make([]disclosure, len(t.disclosures))
 	for i, text := range t.disclosures {
 		if decoded[i], err = decodeDisclosure(text, i); err != nil {
