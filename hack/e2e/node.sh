@@ -53,7 +53,7 @@ make_cgroups() {
 }
 
 clean_up() {
-	[ -z "$node" ] || kill -KILL "$node" 2>/dev/null || true
+	[ -z "$node" ] || { kill -KILL "$node" && wait "$node"; } 2>/dev/null || true
 	for cgroup in "${cgroups[@]}"; do
 		for _ in $(seq 100); do
 			find "$cgroup" -depth -type d -delete 2>/dev/null && break
