@@ -82,6 +82,7 @@ func (s tappedAttribute) Exec(frame *interpreter.ExecutionFrame) ref.Val {
 type wiring struct {
 	taps     map[int64]*tap // by the id of the expression
 	operands []ref.Val      // literals, and nil for what a tap fills in
+	loops    bool
 }
 
 func newWiring(checked *ast.AST) *wiring {
@@ -96,6 +97,7 @@ func newWiring(checked *ast.AST) *wiring {
 			}
 			w.add(operands, priceOf(call.FunctionName()))
 		case ast.ComprehensionKind:
+			w.loops = true
 			loop, steps := e.AsComprehension(), 0
 			ast.PostOrderVisit(loop.LoopStep(), ast.NewExprVisitor(func(ast.Expr) { steps++ }))
 			w.add([]ast.Expr{loop.IterRange()}, func(v []ref.Val) int { return length(v[0]) * steps })

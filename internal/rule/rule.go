@@ -3,12 +3,14 @@
 package rule
 
 import (
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/google/cel-go/cel"
 	"github.com/google/cel-go/common/types"
@@ -20,6 +22,10 @@ import (
 // CostLimit bounds one run of a rule. A step of a loop costs about one, and so do
 // 32 bytes of text. A loop is paid for whole, even if it ends early.
 const CostLimit = 100_000
+
+// timeLimit stops a loop over what has no price: looking up a very long key. A
+// rule within the cost limit otherwise takes a small fraction of it.
+const timeLimit = time.Second
 
 // maxNumberLength bounds the work of reading a number, which no price covers.
 const maxNumberLength = 400
@@ -36,6 +42,7 @@ var (
 type Rule struct {
 	program  cel.Program
 	operands []ref.Val
+	loops    bool
 }
 
 // Compile returns a rule that can read the named variables.
@@ -61,22 +68,22 @@ func Compile(source string, variables ...string) (*Rule, error) {
 		return nil, fmt.Errorf("it gives a %s; write a condition that is true or false", out)
 	}
 	wiring := newWiring(ast.NativeRep())
-	program, err := env.Program(ast, cel.CustomDecoratorV2(wiring.decorate), cel.EvalOptions(cel.OptOptimize))
+	program, err := env.Program(ast, cel.CustomDecoratorV2(wiring.decorate), cel.InterruptCheckFrequency(16), cel.EvalOptions(cel.OptOptimize))
 	if err == nil {
 		err = wiring.check()
 	}
 	if err != nil {
 		return nil, err
 	}
-	return &Rule{program, wiring.operands}, nil
+	return &Rule{program, wiring.operands, wiring.loops}, nil
 }
 
 // Check returns nil only if the rule is true for these variables.
 func (r *Rule) Check(variables map[string]any) error {
-	out, _, err := r.program.Eval(&meter{variables: variables, operands: slices.Clone(r.operands)})
+	out, err := r.eval(&meter{variables: variables, operands: slices.Clone(r.operands)})
 	var stopped interpreter.EvalCancelledError
 	switch {
-	case errors.As(err, &stopped):
+	case errors.As(err, &stopped) || errors.Is(err, interpreter.InterruptError{}):
 		return ErrCost
 	case err != nil && strings.HasPrefix(err.Error(), "no such overload"):
 		return ErrType
@@ -88,6 +95,17 @@ func (r *Rule) Check(variables map[string]any) error {
 		return ErrFalse
 	}
 	return ErrType
+}
+
+func (r *Rule) eval(m *meter) (out ref.Val, err error) {
+	if !r.loops {
+		out, _, err = r.program.Eval(m)
+		return out, err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), timeLimit)
+	defer cancel()
+	out, _, err = r.program.ContextEval(ctx, m)
+	return out, err
 }
 
 // adapter lets CEL read claims, and keeps their integers exact.

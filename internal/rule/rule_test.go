@@ -119,6 +119,15 @@ func TestCostlyRulesAreStopped(t *testing.T) {
 	}
 }
 
+func TestALoopOverWhatHasNoPriceIsStopped(t *testing.T) {
+	claims := largeClaims()
+	claims["text"] = strings.Repeat("a", 64<<20) // hashed at each turn, for far longer than any machine has
+	source := `claims.some.exists(x, ` + strings.Repeat(`claims.members[claims.text] || `, 4) + `false)`
+	if err := check(t, source, claims); !errors.Is(err, rule.ErrCost) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestPlainRulesPassOverLargeClaims(t *testing.T) {
 	claims := largeClaims()
 	for _, source := range []string{
