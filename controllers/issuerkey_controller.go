@@ -69,7 +69,7 @@ func (r *keyReconciler) signerFor(ctx context.Context, name types.NamespacedName
 	i := r.issuers.get(name)
 	if i != nil && i.obstacle == nil && i.mayLast < duration {
 		if err := r.sync(ctx, name, duration); err != nil {
-			r.keyQueue.Soon(name)
+			r.keyQueue.AddRateLimited(reconcile.Request{NamespacedName: name})
 			return nil, time.Time{}, err
 		}
 		i = r.issuers.get(name)

@@ -76,10 +76,10 @@ func (p *keyPass) keptIssuer() string {
 }
 
 // mayStartOver reports whether a lost ring may be replaced: on a new request, or
-// when the imported key is the very one that was active.
+// when the imported key is the active one and the status still lists the others.
 func (p *keyPass) mayStartOver() bool {
 	w := p.wanted
-	if p.secret == nil && w.Imported != nil && w.Imported.ID == p.key.Annotations[v1alpha1.AnnotationHasKey] {
+	if p.secret == nil && w.Imported != nil && w.Imported.ID == p.key.Status.ActiveKeyID {
 		p.wanted.Longest = w.MaxDuration // what it has signed is no longer known
 		return true
 	}

@@ -25,6 +25,8 @@ type keyPass struct {
 	secret *corev1.Secret // the ring's; nil if absent
 	ring   *keyring.Ring  // as stored; nil if there is none to use
 	issuer issuer         // the result
+
+	unstored error // why the ring could not be written
 }
 
 // syncKey returns the issuer that key now is, or nil if that stays as it was.
@@ -56,7 +58,7 @@ func (r *keyReconciler) syncKey(ctx context.Context, key *v1alpha1.IssuerKey, lo
 	if p.ring != nil {
 		r.keyQueue.At(client.ObjectKeyFromObject(key), p.ring.NextStep(p.wanted, p.now))
 	}
-	return &p.issuer, retry
+	return &p.issuer, cmp.Or(retry, p.unstored)
 }
 
 func hasID(id string) func(sdjwt.PublicKey) bool {
@@ -82,8 +84,12 @@ func (p *keyPass) advance(ctx context.Context) error {
 		return err
 	}
 	if !bytes.Equal(before, after) {
-		if err := p.storeRing(ctx, after); err != nil {
-			// The write may have landed, so no key of this ring is sure to be active.
+		// A failed write may have landed. If it changed a key, none is sure to be active.
+		if p.unstored = p.storeRing(ctx, after); p.unstored != nil {
+			if len(changes) > 0 {
+				return p.unstored
+			}
+			p.ring, err = keyring.Decode(before)
 			return err
 		}
 	}

@@ -76,7 +76,7 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 		credentialReconciler: r, credential: credential, now: r.Now(),
 		owner: ledger.Owner{NamespacedName: name, UID: credential.UID}, keyName: credential.Spec.IssuerKeyRef.From(name.Namespace),
 	}
-	if p.issuer = r.issuers.get(p.keyName); p.issuer == nil {
+	if p.issuer = r.issuers.get(p.keyName); p.issuer == nil && r.watches(p.keyName.Namespace) {
 		if key, err := find[v1alpha1.IssuerKey](ctx, r.client, p.keyName); key != nil || err != nil {
 			return reconcile.Result{}, err // the key's first reconcile wakes this object
 		}
@@ -85,13 +85,10 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 }
 
 func (p *credentialPass) run(ctx context.Context) (reconcile.Result, error) {
-	requestFault, err := triage(p.readRequest(ctx))
-	if err != nil {
-		return reconcile.Result{}, err
-	}
-	secretFault, err := triage(p.readSecret(ctx))
-	if err != nil {
-		return reconcile.Result{}, err
+	requestFault, requestErr := triage(p.readRequest(ctx))
+	secretFault, secretErr := triage(p.readSecret(ctx))
+	if err := errors.Join(requestErr, secretErr); err != nil {
+		return reconcile.Result{}, errors.Join(err, p.enforceState(ctx))
 	}
 	fault, err := triage(p.reviewTokens(ctx))
 	p.reviewed = fault == nil

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -90,23 +91,30 @@ func (p *credentialPass) issue(ctx context.Context, why cause) error {
 		return err
 	}
 	data, err := p.request.Sign(issuer.signer, issuer.published, now, statuses)
+	if err == nil {
+		err = p.store(ctx, data, note, issuer.signer)
+	}
 	if err != nil {
+		if statuses != nil && (data == nil || apierrors.IsForbidden(err) || apierrors.IsInvalid(err)) { // surely not handed out
+			p.ledger.Release(p.keyName, *note.Entry())
+		}
 		return asObstacle(err)
-	}
-	digest := receipt.DigestOf(data)
-	note.Data, note.Inputs, note.Renew = digest.Stamp(nil), digest.Stamp(p.inputs), digest.Stamp([]byte(p.renewRequest()))
-	signed, err := note.Sign(issuer.signer)
-	if err != nil {
-		return err
-	}
-	if err := p.storeSecret(ctx, data, signed); err != nil {
-		return err
 	}
 	p.receipt, p.tenure, p.tokens = note, owned, p.ledger.Tokens(p.owner.NamespacedName)
 	p.pacer.done(p.owner.NamespacedName)
 	p.issued.WithLabelValues(p.owner.Namespace).Inc()
 	log.FromContext(ctx).Info("Issued", "revision", note.Revision, "cause", string(why))
 	return nil
+}
+
+func (p *credentialPass) store(ctx context.Context, data map[string][]byte, note *receipt.Receipt, signer *sdjwt.PrivateKey) error {
+	digest := receipt.DigestOf(data)
+	note.Data, note.Inputs, note.Renew = digest.Stamp(nil), digest.Stamp(p.inputs), digest.Stamp([]byte(p.renewRequest()))
+	signed, err := note.Sign(signer)
+	if err != nil {
+		return err
+	}
+	return p.storeSecret(ctx, data, signed)
 }
 
 func (p *credentialPass) revision() int64 {

@@ -45,6 +45,22 @@ func (r *credentialReconciler) bury(ctx context.Context, name types.NamespacedNa
 	return r.ledger.Update(ctx, tokens)
 }
 
+// enforceState suspends or revokes even when nothing else about the object could
+// be read.
+func (p *credentialPass) enforceState(ctx context.Context) error {
+	status, stopped := map[v1alpha1.State]statuslist.Status{
+		v1alpha1.StateSuspended: statuslist.Suspended, v1alpha1.StateRevoked: statuslist.Revoked,
+	}[p.credential.Spec.State]
+	if !stopped {
+		return nil
+	}
+	tokens := p.ledger.Tokens(p.owner.NamespacedName)
+	for i := range tokens {
+		tokens[i].Status = status
+	}
+	return p.ledger.Update(ctx, tokens)
+}
+
 // reviewTokens gives each of the object's tokens the status that it should have.
 func (p *credentialPass) reviewTokens(ctx context.Context) error {
 	namespace, err := p.namespace(ctx)

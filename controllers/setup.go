@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -84,6 +85,10 @@ func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 		setupPresentationPolicies(mgr, o.Now),
 		o.Metrics.Register(&gauges{o, mgr.Elected()}), o.Metrics.Register(credentials.issued), o.Metrics.Register(credentials.failures),
 	)
+}
+
+func (o *operator) watches(namespace string) bool {
+	return len(o.Namespaces) == 0 || slices.Contains(o.Namespaces, namespace)
 }
 
 func onQueue(queue *fairqueue.Queue, workers int) controller.Options {

@@ -52,10 +52,11 @@ func (r *listReconciler) admitReceipts(ctx context.Context, list types.Namespace
 }
 
 // admit puts the entries of a Secret's receipt on record. It returns the receipt,
-// or nil if the Secret has no genuine one.
+// or nil if the Secret has no genuine one. A tenant with an IssuerKey of its own can
+// sign any receipt, so one counts only for the namespace that it is found in.
 func (o *operator) admit(ctx context.Context, secret *corev1.Secret) (*receipt.Receipt, error) {
 	genuine, _ := receipt.Open(secret.Annotations[receipt.Annotation], o.issuers.keysOf) // why not makes no difference
-	if genuine == nil {
+	if genuine == nil || genuine.Holder().Namespace != secret.Namespace {
 		return nil, nil
 	}
 	return genuine, o.ledger.Admit(ctx, genuine.Key(), genuine.Holder(), genuine.Entries)

@@ -108,6 +108,9 @@ func (r *Request) checkClaim(field, name string, value any) error {
 	return nil
 }
 
+// maxOtherTypes bounds a token's record in a status list that tenants share.
+const maxOtherTypes = 16
+
 // readTypes counts aka_vcts among the types, so that it gets round no grant.
 func (r *Request) readTypes(declared string) error {
 	r.Types = []string{declared}
@@ -121,8 +124,8 @@ func (r *Request) readTypes(declared string) error {
 			r.Types = append(r.Types, name)
 		}
 	}
-	if len(others) == 0 || len(r.Types) != 1+len(others) {
-		return invalid("claims.aka_vcts", "it must be a list of types")
+	if len(others) == 0 || len(others) > maxOtherTypes || len(r.Types) != 1+len(others) {
+		return invalid("claims.aka_vcts", "it must be a list of 1 to %d types", maxOtherTypes)
 	}
 	return nil
 }

@@ -202,7 +202,13 @@ func (a *advance) activate() {
 	a.note(Activated, next)
 }
 
+// listLife is how long a status list outlasts its signing.
+const listLife = 24 * time.Hour
+
 func (a *advance) retire(key *Key) {
+	if key.Stage == Active && key.Longest == 0 { // it may have signed lists for earlier keys' tokens
+		key.Longest = int64(min(a.LongestLeft(a.now), listLife) / time.Second)
+	}
 	*key = Key{Stage: Retired, Public: key.Public, KeepUntil: max(key.KeepUntil, a.now.Unix()+key.Longest)}
 }
 

@@ -121,3 +121,13 @@ func FuzzARingThatOpensCanSignAndIsStoredAgain(f *testing.F) {
 		}
 	})
 }
+
+func TestAKeyThatSignedOnlyListsOutlastsThem(t *testing.T) {
+	ring := first(t, keyring.Wanted{Longest: 48 * time.Hour})
+	for _, request := range []string{"1", "1", "2", "2"} {
+		ring = step(t, ring, keyring.Wanted{Rotate: request, Listed: ring.Published(start)}, 0)
+	}
+	if before, after := len(ring.Published(start.Add(24*time.Hour-time.Second))), len(ring.Published(start.Add(24*time.Hour))); before != 3 || after != 2 {
+		t.Errorf("%d keys are published, and then %d", before, after)
+	}
+}

@@ -58,13 +58,13 @@ func (l *Ledger) take(fresh *list, key types.NamespacedName, owner Owner, entry 
 	if in == nil {
 		return nil, nil
 	}
-	if len(in.free) < count || in.weight > maxWeight {
+	in.weight += 150 + len(owner.Namespace) + len(owner.Name) + 6*count + 20*len(entry.Types)
+	if len(in.free) < count || in.weight > maxWeight && in != fresh {
 		l.close(in)
 		l.ListChanged(in.name)
 		return nil, nil
 	}
 	entry.Indices, in.free = slices.Clone(in.free[:count]), in.free[count:]
-	in.weight += 150 + len(owner.Namespace) + len(owner.Name) + 6*count + 20*len(entry.Types)
 	*entry = l.add(in, owner, *entry).Entry
 
 	refs := make([]sdjwt.StatusReference, count)
@@ -72,6 +72,21 @@ func (l *Ledger) take(fresh *list, key types.NamespacedName, owner Owner, entry 
 		refs[i] = sdjwt.StatusReference{URI: in.uri, Index: index}
 	}
 	return refs, nil
+}
+
+// Release drops the record of tokens that were never handed out, so that they do
+// not count against the cap. Their indices are not used again.
+func (l *Ledger) Release(key types.NamespacedName, entry Entry) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	in := l.lists[types.NamespacedName{Namespace: key.Namespace, Name: entry.List}]
+	if in == nil || in.records[entry.Indices[0]] == nil {
+		return
+	}
+	l.remove(in.records[entry.Indices[0]])
+	for _, index := range entry.Indices {
+		in.statuses.Set(index, statuslist.Revoked) // worth no write of its own
+	}
 }
 
 func (l *Ledger) unexpired(namespace string) (count int) {

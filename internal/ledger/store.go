@@ -88,6 +88,9 @@ func (l *Ledger) merge(object *v1alpha1.StatusList) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	s := l.lists[name]
+	if s != nil && s.meta.ResourceVersion == object.ResourceVersion {
+		return
+	}
 	if s == nil {
 		if statusesErr != nil {
 			theirs = allRevoked(2 * l.ListCapacity)

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/apimachinery/pkg/util/validation"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/statuslist"
 )
@@ -97,7 +98,7 @@ func (l *Ledger) Deleted(owner Owner) {
 func (l *Ledger) Admit(ctx context.Context, key types.NamespacedName, owner Owner, entries []Entry) error {
 	now := l.Now()
 	for _, entry := range entries {
-		if (&record{Entry: entry}).stale(now) {
+		if (&record{Entry: entry}).stale(now) || validation.IsDNS1123Subdomain(entry.List) != nil {
 			continue
 		}
 		in, err := l.fetch(ctx, types.NamespacedName{Namespace: key.Namespace, Name: entry.List})

@@ -86,3 +86,23 @@ func TestAKeyThatCannotBeImportedSaysWhy(t *testing.T) {
 		w.awaitKey(name, c.reason, c.mention)
 	}
 }
+
+func TestARestoredImportWaitsForItsRing(t *testing.T) {
+	w := newWorld(t)
+	_, data := tlsSecret(sdjwt.ES256)
+	w.addSecret("ca", v1alpha1.UseSigningKey, data)
+	w.addKey("import: {secretName: ca}, rotation: {publishAhead: 0s}")
+	old := w.issue("billing", "")
+	_, data = tlsSecret(sdjwt.ES256)
+	w.replaceTLS("ca", data)
+	w.awaitRevision("billing", 2)
+	backup := w.backUp()
+	w.wipe(backup)
+
+	w.start()
+	w.restore(backup["key"], backup["list"], backup["secret"], backup["credential"])
+	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "corp-signing-key is missing")
+	w.restore(backup["ring"])
+	w.keyWith(2)
+	w.expect(valid, old)
+}

@@ -114,6 +114,7 @@ func TestABadSpecNamesItsFieldAndKeepsTheLastCredential(t *testing.T) {
 		"claims: {vct: other}":                                    {"spec.claims.vct", "operator alone"},
 		"claims: {sub: 'system:serviceaccount:a:b'}":              {"spec.claims.sub", "use serviceAccountName"},
 		"claims: {deep: [{_sd: [x]}]}":                            {"spec.claims", "_sd is reserved"},
+		"claims: {aka_vcts: [" + strings.Repeat("t, ", 17) + "]}": {"spec.claims.aka_vcts", "1 to 16 types"},
 		"type: null":                                              {"spec.type", "needs one"},
 		"duration: 2d1s":                                          {"spec.duration", "maxDuration"},
 		"decoys: {padTo: 1}":                                      {"spec.decoys.padTo", "raise it"},

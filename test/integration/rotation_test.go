@@ -208,3 +208,17 @@ func TestAKeyOutlivesItsIssuerKeyAndNoOtherTakesIt(t *testing.T) {
 	w.stays("billing", 1, token)
 	w.expect(valid, token)
 }
+
+func TestARingThatCannotBeWrittenStopsOnlyLongerTokens(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("")
+	w.issue("short", "duration: 1h")
+	w.patch(w.secretRef("corp-signing-key"), "immutable: true")
+	w.api.drain()
+	w.addCredential("long", "duration: 2h")
+	w.await("long", v1alpha1.ReasonWriteFailed, "corp-signing-key", "immutable")
+	w.issue("another", "duration: 1h")
+	if slices.Contains(w.api.drain(), "PUT issuerkeys/corp/status") {
+		t.Error("the key's status flapped")
+	}
+}

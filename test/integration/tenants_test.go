@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"strings"
 	"testing"
 	"time"
 
@@ -186,4 +187,49 @@ func TestOfTwoObjectsThatNameOneSecretTheFirstKeepsIt(t *testing.T) {
 	w.stays("a", 1, token)
 	w.delete(w.credentialRef("a"), w.secretRef("shared"))
 	w.expect(valid, w.awaitRevision("b", 1))
+}
+
+func TestAReceiptSpeaksOnlyForItsOwnNamespace(t *testing.T) {
+	w := newWorld(t, func(w *world) { w.options.NamespaceCap = 5 })
+	w.addKey("grants: [{namespaces: [$tenant]}]")
+	key := must(sdjwt.GenerateKey(sdjwt.ES256))
+	w.addSecret("tenant/own-key", v1alpha1.UseSigningKey, map[string]string{"tls.key": string(must(key.JWK()))})
+	w.create("IssuerKey", "tenant/own", "import: {secretName: own-key}")
+	w.create("SDCredential", "tenant/bait", "issuerKeyRef: {name: own}, type: t")
+	w.awaitRevision("tenant/bait", 1)
+
+	forge := func(change func(*receipt.Receipt)) {
+		note := must(receipt.Peek(w.secret("tenant/bait").Annotations[receipt.Annotation]))
+		note.Data = "forged"
+		change(note)
+		w.annotate(w.secretRef("tenant/bait"), receipt.Annotation, must(note.Sign(key)))
+	}
+	forge(func(note *receipt.Receipt) {
+		note.Owner, note.Entry().Indices = w.home+"/billing", []int{1, 2, 3, 4, 5, 6}
+	})
+	w.awaitRevision("tenant/bait", 2)
+	w.issue("billing", "")
+	forge(func(note *receipt.Receipt) { note.Entry().List = "no/name" })
+	w.awaitRevision("tenant/bait", 3)
+}
+
+func TestAKeyInAnUnwatchedNamespaceIsNoRefuge(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("grants: [{namespaces: [$tenant]}]")
+	token := w.issue("tenant/billing", "")
+	w.patch(w.credentialRef("tenant/billing"), "spec: {issuerKeyRef: {namespace: unwatched}}")
+	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "not watched")
+	w.patch(w.keyRef("corp"), "spec: {grants: null}")
+	w.expect(sdjwt.Revoked, token)
+}
+
+func TestTokensThatWereNeverStoredDoNotCountAgainstTheCap(t *testing.T) {
+	w := newWorld(t, func(w *world) { w.options.NamespaceCap = 5 })
+	w.addKey("")
+	w.issue("frozen", "batchSize: 2")
+	w.patch(w.secretRef("frozen"), "immutable: true")
+	w.annotate(w.credentialRef("frozen"), v1alpha1.AnnotationRenew, "1")
+	w.until("four attempts have failed", func() bool { return strings.Count(w.logs.String(), "is immutable") >= 4 })
+	w.awaitCondition("frozen", v1alpha1.ConditionRenewable, v1alpha1.ReasonWriteFailed, "immutable")
+	w.issue("billing", "")
 }
