@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/netip"
 	"os"
+	"runtime"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -15,6 +16,10 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier"
 )
+
+// heapBallast is allocated and never touched. With the few megabytes that a verifier
+// keeps, Go would otherwise collect garbage every few hundred requests.
+const heapBallast = 32 << 20
 
 type verifierFlags struct {
 	commonFlags
@@ -66,6 +71,7 @@ func (f *verifierFlags) run(ctx context.Context) error {
 	}
 	o.Namespaces, o.Log = f.namespaces, os.Stderr
 	o.RedisPassword = strings.TrimRight(os.Getenv("SDJWT_REDIS_PASSWORD"), "\r\n") // Secrets made from files end in one
+	defer runtime.KeepAlive(make([]byte, heapBallast))
 	return verifier.Run(ctx, cluster, *o)
 }
 

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"context"
+	"crypto/ecdsa"
 	"slices"
 	"strings"
 
@@ -155,7 +156,7 @@ func (p *Policy) checkClaims(m *match, pod *Pod) error {
 }
 
 func (p *Policy) spend(ctx context.Context, binding *sdjwt.Binding) error {
-	holder, err := binding.Holder.Thumbprint()
+	holder, err := holderID(binding.Holder)
 	if err != nil {
 		return sdjwt.KeyBindingInvalid.Errorf("the holder's key: %v", err)
 	}
@@ -163,4 +164,14 @@ func (p *Policy) spend(ctx context.Context, binding *sdjwt.Binding) error {
 		Namespace: p.name.Namespace, Audience: p.audience, Holder: holder, Nonce: binding.Nonce,
 		IssuedAt: binding.IssuedAt, Window: p.sharedWindow(),
 	})
+}
+
+// holderID is the same however a key was written. A point is quicker to get than a
+// thumbprint. It is part of the layout in Redis.
+func holderID(holder sdjwt.PublicKey) (string, error) {
+	if key, ok := holder.Key.(*ecdsa.PublicKey); ok {
+		point, err := key.Bytes()
+		return string(point), err
+	}
+	return holder.Thumbprint()
 }

@@ -254,3 +254,22 @@ func TestWhoSignsAListUnderACABundle(t *testing.T) {
 		f.expect(f.policy("shop/p", trusting(v1alpha1.TrustedIssuer{Issuer: p.ISS, CABundle: string(root.PEM())})), p.present(), want)
 	}
 }
+
+func TestACachedListFallsWithTheKeyThatSignedIt(t *testing.T) {
+	f := newFixture(t)
+	p := f.partner()
+	p.Keys = append(p.Keys, testissuer.NewKey(t))
+	p.serveMetadata("jwt-vc-issuer")
+	policy, credential := f.policy("shop/p", p.discovered()), p.Issue(testissuer.Claims())
+	f.expect(policy, credential.Present(), nil)
+	f.clock.Advance(5*time.Minute - time.Second)
+	f.expect(policy, credential.Present(), nil) // the list is fetched anew, and the keys are about to be
+	p.Keys = p.Keys[1:]
+	p.serveMetadata("jwt-vc-issuer")
+	f.clock.Advance(time.Second)
+	f.expect(policy, credential.Present(), sdjwt.StatusUnknown)
+
+	p.serveList()
+	f.clock.Advance(fetch.RetryAfter)
+	f.expect(policy, credential.Present(), nil)
+}

@@ -25,16 +25,17 @@ type Memory struct {
 
 	mu       sync.Mutex
 	seen     map[id]struct{}
-	expiring map[int64][]record // by the second in which they go
-	held     map[string]int     // records by namespace
+	expiring map[int64]map[batch][]id // by the second in which they go
+	held     map[string]int           // records by namespace
 	scopes   map[scopeName]*scope
 	sweptAt  int64
 }
 
-type record struct {
-	id       id
-	issuedAt int64
+// A batch is what some records share. They hold no pointer themselves, so the garbage
+// collector need not read them.
+type batch struct {
 	scope    *scope
+	issuedAt int64
 }
 
 type scopeName struct{ namespace, audience string }
@@ -50,30 +51,33 @@ type scope struct {
 func NewMemory(capacity int, now func() time.Time) *Memory {
 	return &Memory{
 		now: now, capacity: capacity, started: now().Unix(),
-		seen: map[id]struct{}{}, expiring: map[int64][]record{}, held: map[string]int{}, scopes: map[scopeName]*scope{},
+		seen: map[id]struct{}{}, expiring: map[int64]map[batch][]id{}, held: map[string]int{}, scopes: map[scopeName]*scope{},
 	}
 }
 
 // Spend implements [Store].
 func (m *Memory) Spend(_ context.Context, use Use) error {
-	r := record{id: use.id(), issuedAt: use.IssuedAt.Unix()}
+	record := use.id()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.sweep(m.now().Unix())
-	r.scope = m.scope(scopeName{use.Namespace, use.Audience})
-	switch _, used := m.seen[r.id]; {
+	b := batch{m.scope(scopeName{use.Namespace, use.Audience}), use.IssuedAt.Unix()}
+	switch _, used := m.seen[record]; {
 	case used:
 		return errUsed
-	case r.issuedAt <= r.scope.forgotten:
+	case b.issuedAt <= b.scope.forgotten:
 		return errForgotten
 	case m.held[use.Namespace] >= shareOfFree*(m.capacity-len(m.seen)):
 		return errFull
 	}
-	until := r.issuedAt + use.seconds()
-	m.seen[r.id] = struct{}{}
-	m.expiring[until] = append(m.expiring[until], r)
+	until := b.issuedAt + use.seconds()
+	m.seen[record] = struct{}{}
+	if m.expiring[until] == nil {
+		m.expiring[until] = map[batch][]id{}
+	}
+	m.expiring[until][b] = append(m.expiring[until][b], record)
 	m.held[use.Namespace]++
-	r.scope.records++
+	b.scope.records++
 	return nil
 }
 
@@ -91,9 +95,11 @@ func (m *Memory) sweep(now int64) {
 		return
 	}
 	m.sweptAt = now
-	for until, records := range m.expiring {
+	for until, batches := range m.expiring {
 		if until <= now {
-			m.forget(records)
+			for b, records := range batches {
+				m.forget(b, records)
+			}
 			delete(m.expiring, until)
 		}
 	}
@@ -104,14 +110,14 @@ func (m *Memory) sweep(now int64) {
 	}
 }
 
-func (m *Memory) forget(records []record) {
-	for _, r := range records {
-		delete(m.seen, r.id)
-		s := r.scope
-		s.records--
-		s.forgotten = max(s.forgotten, r.issuedAt)
-		if m.held[s.namespace]--; m.held[s.namespace] == 0 {
-			delete(m.held, s.namespace)
-		}
+func (m *Memory) forget(b batch, records []id) {
+	for _, record := range records {
+		delete(m.seen, record)
+	}
+	s := b.scope
+	s.records -= len(records)
+	s.forgotten = max(s.forgotten, b.issuedAt)
+	if m.held[s.namespace] -= len(records); m.held[s.namespace] == 0 {
+		delete(m.held, s.namespace)
 	}
 }

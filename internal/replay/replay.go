@@ -22,7 +22,7 @@ const MaxWindow = time.Hour + 5*time.Minute
 type Use struct {
 	Namespace string // of the policy
 	Audience  string
-	Holder    string // the key's thumbprint
+	Holder    string // names the key
 	Nonce     string
 	IssuedAt  time.Time
 	// Window is how long after IssuedAt a policy with this namespace and audience

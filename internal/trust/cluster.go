@@ -59,8 +59,8 @@ func (c *Cluster) SetKey(object *v1alpha1.IssuerKey) {
 		c.DeleteKey(name)
 		return
 	}
-	key := &Key{newIdentity(name.String(), object.Status.Issuer, object.Spec.Format), name, keys, c}
-	key.identity.Description["issuerKeyRef"] = map[string]any{"namespace": name.Namespace, "name": name.Name}
+	keyRef := map[string]any{"namespace": name.Namespace, "name": name.Name}
+	key := &Key{newIdentity(name.String(), object.Status.Issuer, object.Spec.Format, keyRef), name, keys, c}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.keys[name] = key

@@ -33,8 +33,12 @@ func (o *outside) CheckStatus(ctx context.Context, q StatusQuery) error {
 	}
 	name := listName{o, q.URI}
 	slot := o.remote.slot(name)
+	var trusted *fetchedList
 	usable := func(list *fetchedList) bool {
-		return (list.ExpiresAt.IsZero() || q.Now.Before(list.ExpiresAt)) && o.trusts(ctx, list, q)
+		if o.trusts(ctx, list, q) {
+			trusted = list
+		}
+		return list == trusted && (list.ExpiresAt.IsZero() || q.Now.Before(list.ExpiresAt))
 	}
 	list, err := slot.Get(ctx, o.remote.quota, usable, func(ctx context.Context) (*fetchedList, time.Duration, error) {
 		list, err := o.fetchList(ctx, q)
@@ -52,7 +56,7 @@ func (o *outside) CheckStatus(ctx context.Context, q StatusQuery) error {
 		return sdjwt.Unavailable.Errorf("%v", err)
 	case err != nil:
 		return sdjwt.StatusUnknown.Errorf("the status list cannot be fetched: %v", err)
-	case !o.trusts(ctx, list, q):
+	case list != trusted && !o.trusts(ctx, list, q):
 		return sdjwt.StatusUnknown.Errorf("the status list's signer is not among the issuer's keys")
 	}
 	return list.Check(q.StatusReference, q.Now, q.Leeway)

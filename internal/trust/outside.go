@@ -35,7 +35,7 @@ var escapeID = strings.NewReplacer("%", "%25", "#", "%23")
 // NewOutside returns the issuer of an entry of policy that has no issuerKeyRef. It
 // fetches nothing yet. An error starts with the field at fault.
 func NewOutside(entry v1alpha1.TrustedIssuer, policy types.NamespacedName, remote *Remote) (Issuer, error) {
-	o := &outside{remote: remote, identity: newIdentity(policy.String()+"/"+escapeID.Replace(entry.Issuer), entry.Issuer, entry.Format)}
+	o := &outside{remote: remote, identity: newIdentity(policy.String()+"/"+escapeID.Replace(entry.Issuer), entry.Issuer, entry.Format, nil)}
 	switch {
 	case entry.Issuer == "":
 		return nil, errors.New("issuer: give the iss of the issuer's tokens")

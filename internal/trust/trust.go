@@ -5,6 +5,7 @@
 package trust
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"time"
@@ -37,21 +38,23 @@ type Identity struct {
 	// an outside issuer. No tenant can take another's, and it holds no #.
 	ID     string
 	Format sdjwt.Format
-	// Description is the entry as rules and verdicts show it.
+	// Description is the entry as rules see it, and JSON the same for verdicts.
 	Description map[string]any
+	JSON        []byte
 
 	iss         string
 	issOptional bool
 }
 
-func newIdentity(id, iss string, format v1alpha1.Format) Identity {
-	if format == "" {
-		format = v1alpha1.DefaultFormat
+// newIdentity takes a keyRef only for an IssuerKey.
+func newIdentity(id, iss string, format v1alpha1.Format, keyRef map[string]any) Identity {
+	i := Identity{ID: id, Format: sdjwt.Format(cmp.Or(format, v1alpha1.DefaultFormat)), iss: iss}
+	i.Description = map[string]any{"id": id, "issuer": iss, "format": string(i.Format)}
+	if keyRef != nil {
+		i.Description["issuerKeyRef"] = keyRef
 	}
-	return Identity{
-		ID: id, Format: sdjwt.Format(format), iss: iss,
-		Description: map[string]any{"id": id, "issuer": iss, "format": string(format)},
-	}
+	i.JSON, _ = json.Marshal(i.Description) // it holds only strings
+	return i
 }
 
 // Answers reports whether a token with this iss can be the issuer's.

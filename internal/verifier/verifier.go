@@ -74,6 +74,8 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 	}
 	defer closeStore()
 
+	lines := &batchWriter{out: cmp.Or(o.Log, io.Discard)}
+	defer lines.flush()
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	keys := trust.NewCluster()
@@ -82,7 +84,7 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 		Cluster:     keys,
 		MaxInFlight: cmp.Or(o.MaxInFlight, DefaultMaxInFlight),
 		Metrics:     webhook.NewMetrics(registry),
-		Log:         slog.New(slog.NewJSONHandler(cmp.Or(o.Log, io.Discard), nil)),
+		Log:         slog.New(slog.NewJSONHandler(lines, nil)),
 	}
 	watch, err := newWatch(ctx, cluster, o.Namespaces, doors)
 	if err != nil {

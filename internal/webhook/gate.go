@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/http"
 	"runtime"
+	"sync"
 	"sync/atomic"
 
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -22,6 +23,8 @@ const (
 	// cannot crowd out those of a usual size.
 	freeBytes    = 16 << 10
 	maxHeldBytes = 16 << 20
+
+	lookEvery = 16
 )
 
 var errOverloaded = refusalOf(sdjwt.Unavailable.Errorf("the verifier is overloaded; try again, or run more replicas"))
@@ -29,8 +32,8 @@ var errOverloaded = refusalOf(sdjwt.Unavailable.Errorf("the verifier is overload
 // A gate bounds the requests being judged, and the bytes that they hold. A request
 // enters once it has been read, so a slow client takes no place.
 type gate struct {
-	maxInFlight         int64
-	inFlight, heldBytes atomic.Int64
+	maxInFlight                int64
+	inFlight, heldBytes, alone atomic.Int64
 }
 
 // A ticket is one request's share of a gate. Its owner calls leave.
@@ -52,12 +55,16 @@ func (t *ticket) hold(n int) bool {
 // enter reports whether the request may be judged.
 func (t *ticket) enter() bool {
 	t.entered = true
-	if t.gate.inFlight.Add(1) > t.gate.maxInFlight {
+	inFlight := t.gate.inFlight.Add(1)
+	if inFlight > t.gate.maxInFlight {
 		return false
 	}
-	// Judging never blocks, so the backlog would wait unseen in the scheduler. Going
-	// to the back of its queue lets those behind be counted, and turned away at once.
-	runtime.Gosched()
+	// Judging seldom blocks, so a backlog would wait unseen in the scheduler. Going to
+	// the back of its queue lets those behind be counted, and turned away at once. That
+	// wakes an idle thread, so a request that seems alone looks only now and then.
+	if inFlight > 1 || t.gate.alone.Add(1)%lookEvery == 0 {
+		runtime.Gosched()
+	}
 	return true
 }
 
@@ -83,11 +90,17 @@ func (r heldReader) Read(p []byte) (int, error) {
 }
 
 // withBody reads a body of at most limit bytes, and takes the request through the gate.
+// The body is serve's until it returns.
 func (h *Handler) withBody(limit int64, serve func(http.ResponseWriter, *http.Request, []byte)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		t := &ticket{gate: &h.gate}
 		defer t.leave()
-		body, err := readBody(w, r, limit, t)
+		body := buffers.Get().(*bytes.Buffer)
+		defer recycle(body)
+		err := error(&http.MaxBytesError{Limit: limit})
+		if r.ContentLength <= limit {
+			_, err = body.ReadFrom(heldReader{http.MaxBytesReader(w, r.Body, limit), t})
+		}
 		_, tooLarge := errors.AsType[*http.MaxBytesError](err)
 		switch {
 		case tooLarge:
@@ -97,18 +110,18 @@ func (h *Handler) withBody(limit int64, serve func(http.ResponseWriter, *http.Re
 		case err != nil || !t.enter():
 			h.shed(w)
 		default:
-			serve(w, r, body)
+			serve(w, r, body.Bytes())
 		}
 	}
 }
 
-func readBody(w http.ResponseWriter, r *http.Request, limit int64, t *ticket) ([]byte, error) {
-	if r.ContentLength > limit {
-		return nil, &http.MaxBytesError{Limit: limit}
+var buffers = sync.Pool{New: func() any { return bytes.NewBuffer(make([]byte, 0, 4<<10)) }}
+
+func recycle(buffer *bytes.Buffer) {
+	if buffer.Cap() <= freeBytes {
+		buffer.Reset()
+		buffers.Put(buffer)
 	}
-	body := bytes.NewBuffer(make([]byte, 0, min(r.ContentLength, freeBytes)+bytes.MinRead))
-	_, err := body.ReadFrom(heldReader{http.MaxBytesReader(w, r.Body, limit), t})
-	return body.Bytes(), err
 }
 
 func (h *Handler) shed(w http.ResponseWriter) {

@@ -20,7 +20,7 @@ func (h *Handler) verify(w http.ResponseWriter, r *http.Request, body []byte) {
 	}
 	switch pass, refusal := h.decide(r.Context(), verifyDoor, policyIn(r), request); {
 	case pass != nil:
-		writePass(w, pass, len(body))
+		writePass(w, pass, body[:0])
 	case refusal != nil:
 		writeRefusal(w, http.StatusUnprocessableEntity, refusal)
 	default:
@@ -28,15 +28,13 @@ func (h *Handler) verify(w http.ResponseWriter, r *http.Request, body []byte) {
 	}
 }
 
-func writePass(w http.ResponseWriter, pass *policy.Pass, sizeHint int) {
-	out, err := jsonvalue.Append(append(make([]byte, 0, sizeHint), `{"valid":true,"claims":`...), pass.Claims)
-	if err == nil {
-		out, err = jsonvalue.Append(append(out, `,"issuer":`...), pass.Issuer.Description)
-	}
+func writePass(w http.ResponseWriter, pass *policy.Pass, buffer []byte) {
+	out, err := jsonvalue.Append(append(buffer, `{"valid":true,"claims":`...), pass.Claims)
 	if err != nil {
 		writeFailure(w, http.StatusInternalServerError, "the claims cannot be written as JSON")
 		return
 	}
+	out = append(append(out, `,"issuer":`...), pass.Issuer.JSON...)
 	write(w, http.StatusOK, "application/json", append(out, '}'))
 }
 

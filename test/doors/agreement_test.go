@@ -183,9 +183,10 @@ func (s *server) askEveryDoor(reason sdjwt.Reason, authStatus int, present func(
 
 // checkRecords wants one log line and one count for each decision, and no secret.
 func (s *server) checkRecords(table map[sdjwt.Reason]fault, secrets []string) {
+	metrics := s.get(s.metrics + "/metrics")
+	must(s, s.stop())
 	log, err := os.ReadFile(s.logFile)
 	must(s, err)
-	metrics := s.get(s.metrics + "/metrics")
 	for reason, f := range table {
 		doors := []string{"verify", "auth", "admit", "tokenreview"}
 		if f.reused {

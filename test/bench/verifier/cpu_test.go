@@ -32,18 +32,20 @@ func TestCPU(t *testing.T) {
 		name, base  string
 		connections int
 	}{{"HTTPS, 16 connections", r.secure, 16}, {"HTTP, 16 connections", r.plain, 16}, {"HTTPS, 1 connection", r.secure, 1}} {
-		var floors, costs []time.Duration
-		for range rounds {
-			presentations := make([]string, requestsPerRound)
-			for i := range presentations {
-				presentations[i] = credential.Present(testissuer.Disclosing("sub", "team", "roles"))
+		t.Run(row.name, func(t *testing.T) {
+			var floors, costs []time.Duration
+			for range rounds {
+				presentations := make([]string, requestsPerRound)
+				for i := range presentations {
+					presentations[i] = credential.Present(testissuer.Disclosing("sub", "team", "roles"))
+				}
+				floors = append(floors, floor(t))
+				costs = append(costs, r.cost(row.base, row.connections, presentations))
 			}
-			floors = append(floors, floor(t))
-			costs = append(costs, r.cost(row.base, row.connections, presentations))
-		}
-		cost, floor := percentile(costs, 50), percentile(floors, 50)
-		fmt.Printf("Verifier CPU for one /v1/verify (%s): %s, floor %s, ratio %.2f\n",
-			row.name, cost.Round(time.Microsecond), floor.Round(time.Microsecond), float64(cost)/float64(floor))
+			cost, floor := percentile(costs, 50), percentile(floors, 50)
+			fmt.Printf("Verifier CPU for one /v1/verify (%s): %s, floor %s, ratio %.2f\n",
+				row.name, cost.Round(time.Microsecond), floor.Round(time.Microsecond), float64(cost)/float64(floor))
+		})
 	}
 }
 
