@@ -34,6 +34,7 @@ var errOverloaded = refusalOf(sdjwt.Unavailable.Errorf("the verifier is overload
 type gate struct {
 	maxInFlight                int64
 	inFlight, heldBytes, alone atomic.Int64
+	turnstile                  chan struct{} // has room for one request a core
 }
 
 // A ticket is one request's share of a gate. Its owner calls leave.
@@ -59,11 +60,14 @@ func (t *ticket) enter() bool {
 	if inFlight > t.gate.maxInFlight {
 		return false
 	}
-	// Judging seldom blocks, so a backlog would wait unseen in the scheduler. Going to
-	// the back of its queue lets those behind be counted, and turned away at once. That
-	// wakes an idle thread, so a request that seems alone looks only now and then.
+	// Judging seldom blocks, so a backlog would wait unseen in the scheduler. Instead it
+	// waits at the turnstile, and each in turn yields, so that newcomers are read and
+	// counted, or turned away, first. Yielding wakes an idle thread, so a request that
+	// seems alone does so only now and then.
 	if inFlight > 1 || t.gate.alone.Add(1)%lookEvery == 0 {
+		t.gate.turnstile <- struct{}{}
 		runtime.Gosched()
+		<-t.gate.turnstile
 	}
 	return true
 }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"runtime"
 	"strings"
 	"time"
 
@@ -53,7 +54,8 @@ const authPrefix = "/v1/auth/"
 
 // New returns a handler.
 func New(options Options) *Handler {
-	h := &Handler{Options: options, mux: http.NewServeMux(), gate: gate{maxInFlight: int64(options.MaxInFlight)}}
+	h := &Handler{Options: options, mux: http.NewServeMux()}
+	h.gate.maxInFlight, h.gate.turnstile = int64(options.MaxInFlight), make(chan struct{}, runtime.GOMAXPROCS(0))
 	for pattern, serve := range h.routes() {
 		h.mux.HandleFunc(pattern, serve)
 	}
