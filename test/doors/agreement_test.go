@@ -49,10 +49,12 @@ func faults(w *world) map[sdjwt.Reason]fault {
 	encode := func(text string) string { return jose.Encode([]byte(text)) }
 	unlisted := testserver.NewSite(w, w.authority).URL
 	return map[sdjwt.Reason]fault{
-		"":                      {},
-		sdjwt.Malformed:         {edit: func(p string) string { return p[20:] }},
-		sdjwt.LimitExceeded:     {edit: func(p string) string { return strings.Replace(p, "~", strings.Repeat("~a", 10_001)+"~", 1) }},
-		sdjwt.BadAlgorithm:      {edit: func(p string) string { return encode(`{"alg":"none"}`) + strings.TrimLeftFunc(p, func(r rune) bool { return r != '.' }) }},
+		"":                  {},
+		sdjwt.Malformed:     {edit: func(p string) string { return p[20:] }},
+		sdjwt.LimitExceeded: {edit: func(p string) string { return strings.Replace(p, "~", strings.Repeat("~a", 10_001)+"~", 1) }},
+		sdjwt.BadAlgorithm: {edit: func(p string) string {
+			return encode(`{"alg":"none"}`) + strings.TrimLeftFunc(p, func(r rune) bool { return r != '.' })
+		}},
 		sdjwt.BadSignature:      {issue: func(o *issue) { o.Key = forged }},
 		sdjwt.UntrustedIssuer:   {issue: func(o *issue) { o.Issuer = "https://other.example" }},
 		sdjwt.WrongType:         {policy: func(s *spec) { s.Types = []string{"https://example.com/other"} }},

@@ -26,7 +26,7 @@ func (w *world) passes(policy, secret string, paths ...string) (claims sdjwt.Cla
 	w.eventually(func() error {
 		v := w.verify(policy, w.present(secret, paths...))
 		if claims = v.Claims; !v.Valid {
-			return fmt.Errorf("%s: %s: %s", secret, v.Reason, v.Message)
+			return fmt.Errorf("%s: %s: %s", secret, string(v.Reason), v.Message)
 		}
 		return nil
 	})

@@ -45,8 +45,8 @@ func TestNoSecretReachesLogsEventsStatusOrMetrics(t *testing.T) {
 		Keys []struct{ Private struct{ D string } }
 	}
 	w.check(json.Unmarshal(w.secret("corp-signing-key").Data["keyring.json"], &ring))
-	secrets := append(strings.FieldsFunc(token, func(r rune) bool { return r == '.' || r == '~' })[1:],
-		marker, ring.Keys[0].Private.D, must(jsonvalue.ParseObject(w.secret("good").Data["holder.jwk"]))["d"].(string))
+	secrets := strings.FieldsFunc(token, func(r rune) bool { return r == '.' || r == '~' })[1:]
+	secrets = append(secrets, marker, ring.Keys[0].Private.D, must(jsonvalue.ParseObject(w.secret("good").Data["holder.jwk"]))["d"].(string))
 
 	w.expect(valid, token)
 	w.expect(sdjwt.Malformed, marker)

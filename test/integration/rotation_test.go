@@ -11,13 +11,11 @@ import (
 )
 
 // keyWith waits until corp is ready with this many published keys.
-func (w *world) keyWith(published int) (key *v1alpha1.IssuerKey) {
+func (w *world) keyWith(published int) {
 	w.Helper()
 	w.until(fmt.Sprintf("%d keys are published", published), func() bool {
-		key = w.awaitKey("corp", v1alpha1.ReasonKeyActive)
-		return len(publishedIDs(key)) == published
+		return len(publishedIDs(w.awaitKey("corp", v1alpha1.ReasonKeyActive))) == published
 	})
-	return key
 }
 
 // keyStays checks the keys after a fresh look.

@@ -45,7 +45,7 @@ func (w *world) expect(want sdjwt.Reason, tokens ...string) {
 	for i, token := range tokens {
 		w.eventually(func() error {
 			if got := w.verify("corp", token); got.Reason != want {
-				return fmt.Errorf("token %d: got %s (%s), want %s", i, got.Reason, got.Message, want)
+				return fmt.Errorf("token %d: got %s (%s), want %s", i, string(got.Reason), got.Message, string(want))
 			}
 			return nil
 		})

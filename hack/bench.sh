@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# Prints every figure of docs/performance.md. Run it on a quiet machine.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+printf '\n## The library\n\n| Work | Time | Floor | Ratio | Goal |\n| --- | --- | --- | --- | --- |\n'
+test/bench/peers/run.sh
+
+printf '\n## The verifier\n\n'
+go test -tags bench -count 1 -timeout 30m -v ./test/bench/verifier -soak "${SOAK:-5m}"
+
+printf '\n## The controller\n\n| Work | Result | Goal |\n| --- | --- | --- |\n'
+go run ./test/bench/controller
