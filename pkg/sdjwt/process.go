@@ -60,7 +60,7 @@ type place struct {
 	trace     *trace
 }
 
-// A processor applies disclosures to a payload (RFC 9901, 7.1, steps 3 to 5).
+// A processor applies disclosures to a payload, in place (RFC 9901, 7.1, steps 3 to 5).
 type processor struct {
 	rules *rules
 	// byDigest holds each disclosure until it is used, and nil for every digest
@@ -70,11 +70,10 @@ type processor struct {
 }
 
 func (t *Token) digester() (digester, error) {
-	name, ok := t.rules.bodyOf(t.jwt.Payload)[hashMember]
-	if !ok && !t.rules.hashRequired {
+	if !t.hasHash && !t.rules.hashRequired {
 		return digesters[SHA256], nil
 	}
-	text, _ := name.(string)
+	text, _ := t.hashName.(string)
 	if digest := digesters[Hash(text)]; digest != nil {
 		return digest, nil
 	}
@@ -97,14 +96,17 @@ func (t *Token) process(root *trace) (Claims, error) {
 			return nil, BadDisclosure.Errorf("disclosure %d is given twice", i+1)
 		}
 	}
-	claims, err := p.object(t.jwt.Payload, place{depth: 1, isBody: t.rules.body == nil, trace: root})
+	claims, err := t.takePayload()
 	if err != nil {
+		return nil, err
+	}
+	delete(t.rules.bodyOf(claims), hashMember)
+	if err := p.object(claims, place{depth: 1, isBody: t.rules.body == nil, trace: root}); err != nil {
 		return nil, err
 	}
 	if p.unused > 0 {
 		return nil, BadDisclosure.Errorf("%d of the disclosures match no digest that the issuer signed", p.unused)
 	}
-	delete(t.rules.bodyOf(claims), hashMember)
 	return claims, nil
 }
 
@@ -167,7 +169,7 @@ var sealedStructure = []string{"@context", "validFrom", "validUntil", "issuanceD
 
 // enter processes a member or an element of the container at a place.
 func (p *processor) enter(at place, d *disclosure) (any, error) {
-	if d.name == hashMember && !at.isBody {
+	if d.name == hashMember {
 		return nil, BadDisclosure.Errorf("_sd_alg stands where the format %s does not put it", p.rules.format)
 	}
 	inner := at.trace.child(d.isMember, d.name, d.position)
@@ -187,54 +189,54 @@ func (p *processor) enter(at place, d *disclosure) (any, error) {
 		trace:     inner,
 	}
 	if isObject {
-		return p.object(object, below)
+		return d.value, p.object(object, below)
 	}
 	return p.array(array, below)
 }
 
-func (p *processor) object(in Claims, at place) (_ Claims, err error) {
-	value, present := in[digestsMember]
+func (p *processor) object(members Claims, at place) error {
+	value, present := members[digestsMember]
 	digests, ok := value.([]any)
 	switch {
 	case present && !ok:
-		return nil, BadDisclosure.Errorf("_sd is not an array")
+		return BadDisclosure.Errorf("_sd is not an array")
 	case present && at.disclosed && p.rules.flatOnly:
-		return nil, BadDisclosure.Errorf("the format %s has no recursive disclosures", p.rules.format)
+		return BadDisclosure.Errorf("the format %s has no recursive disclosures", p.rules.format)
+	case present:
+		delete(members, digestsMember)
 	}
-	out := in // a disclosure is decoded anew each time, while the payload serves again
-	if present || !at.disclosed {
-		out = make(Claims, len(in)+min(len(digests), p.unused))
-	}
-	for name, value := range in {
+	for name, value := range members {
 		if name == elementMember && !p.rules.flatOnly {
-			return nil, BadDisclosure.Errorf(`"..." stands elsewhere than alone in an array's element`)
+			return BadDisclosure.Errorf(`"..." stands elsewhere than alone in an array's element`)
 		}
-		if name != digestsMember {
-			if out[name], err = p.enter(at, &disclosure{-1, true, name, value}); err != nil {
-				return nil, err
-			}
+		value, err := p.enter(at, &disclosure{-1, true, name, value})
+		if err != nil {
+			return err
+		}
+		if _, isArray := value.([]any); isArray { // it may have shrunk
+			members[name] = value
 		}
 	}
 	for _, digest := range digests {
 		d, err := p.take(digest, true, at)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if d == nil {
 			continue
 		}
-		if _, taken := out[d.name]; taken {
-			return nil, BadDisclosure.Errorf("disclosure %d names a claim that is already there", d.position+1)
+		if _, taken := members[d.name]; taken {
+			return BadDisclosure.Errorf("disclosure %d names a claim that is already there", d.position+1)
 		}
-		if out[d.name], err = p.enter(at, d); err != nil {
-			return nil, err
+		if members[d.name], err = p.enter(at, d); err != nil {
+			return err
 		}
 	}
-	return out, nil
+	return nil
 }
 
 func (p *processor) array(in []any, at place) (_ []any, err error) {
-	out := make([]any, 0, len(in))
+	out := in[:0]
 	for _, element := range in {
 		d := &disclosure{position: -1, value: element}
 		if object, _ := element.(Claims); len(object) == 1 && !p.rules.flatOnly {
@@ -253,5 +255,5 @@ func (p *processor) array(in []any, at place) (_ []any, err error) {
 		}
 		out = append(out, value)
 	}
-	return out, nil
+	return slices.Clip(out), nil
 }

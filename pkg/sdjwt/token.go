@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"slices"
 	"strings"
+	"sync/atomic"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
 )
@@ -19,6 +20,13 @@ type Token struct {
 	bindingJWT    string
 	beforeBinding string // the compact text that bindingJWT holds the hash of
 	envelope      *jose.JWT
+
+	// Disclosures are applied to jwt.Payload in place, which uses it up. What is needed
+	// of it afterwards is read beforehand.
+	usedUp   atomic.Bool
+	issuer   string
+	hashName any
+	hasHash  bool
 }
 
 // Parse reads a token in any serialization or envelope that format has.
@@ -82,7 +90,21 @@ func (t *Token) readJWT(text string) (err error) {
 	if t.jwt, err = jose.ParseJWT(text); err != nil {
 		return unreadable(Malformed, "the JWT", err)
 	}
+	t.issuer = t.rules.issuerOf(t.jwt.Payload)
+	t.hashName, t.hasHash = t.rules.bodyOf(t.jwt.Payload)[hashMember]
 	return nil
+}
+
+// takePayload returns a payload that the caller may change.
+func (t *Token) takePayload() (Claims, error) {
+	if !t.usedUp.Swap(true) {
+		return t.jwt.Payload, nil
+	}
+	again, err := jose.ParseJWT(t.jwt.Text)
+	if err != nil {
+		return nil, unreadable(Malformed, "the JWT", err)
+	}
+	return again.Payload, nil
 }
 
 func (t *Token) checkParts() error {
@@ -135,7 +157,7 @@ func compact(jwt string, disclosures []string) string {
 }
 
 // Issuer returns who the token says issued it, or "". It is unverified.
-func (t *Token) Issuer() string { return t.rules.issuerOf(t.jwt.Payload) }
+func (t *Token) Issuer() string { return t.issuer }
 
 // KeyID returns the kid header, or "". It is unverified.
 func (t *Token) KeyID() string { return t.jwt.KeyID() }

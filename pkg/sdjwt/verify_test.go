@@ -221,3 +221,16 @@ func TestTheCacheSparesOnlyTheSignature(t *testing.T) {
 		t.Errorf("%v allocations with the cache and %v without: it spared nothing", cached, fresh)
 	}
 }
+
+func TestATokenVerifiesAgainWhateverBecameOfTheFirstResult(t *testing.T) {
+	const format = sdjwt.FormatSDJWT
+	o := issueOptions(format, "roles[*]", "address.*")
+	token := must(sdjwt.Parse(present(object(`{"roles":["a","b"],"address":{"city":"x"}}`), format, o, presentOptions("roles[1]", "address")), format))
+	first := must(token.Verify(bound())).Claims
+	want := toJSON(first)
+	clear(first["address"].(sdjwt.Claims))
+	clear(first)
+	if got := toJSON(must(token.Verify(bound())).Claims); got != want || token.Issuer() != o.Issuer {
+		t.Errorf("got %s from %q, want %s", got, token.Issuer(), want)
+	}
+}
