@@ -7,7 +7,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"runtime"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -16,10 +15,6 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier"
 )
-
-// heapBallast is allocated and never touched. With the few megabytes that a verifier
-// keeps, Go would otherwise collect garbage every few hundred requests.
-const heapBallast = 32 << 20
 
 type verifierFlags struct {
 	commonFlags
@@ -71,7 +66,7 @@ func (f *verifierFlags) run(ctx context.Context) error {
 	}
 	o.Namespaces, o.Log = f.namespaces, os.Stderr
 	o.RedisPassword = strings.TrimRight(os.Getenv("SDJWT_REDIS_PASSWORD"), "\r\n") // Secrets made from files end in one
-	defer runtime.KeepAlive(make([]byte, heapBallast))
+	defer paceCollector(100, 32<<20)()
 	return verifier.Run(ctx, cluster, *o)
 }
 

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -11,7 +10,6 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -60,37 +58,21 @@ func (b *bench) until(done func() bool) error {
 	return wait.PollUntilContextTimeout(b.ctx, 20*time.Millisecond, 10*time.Minute, true, func(context.Context) (bool, error) { return done(), nil })
 }
 
-// awaitIssued follows the controller's log, which costs it nothing, and then checks
-// that the last credential is ready.
+// awaitIssued waits until the controller has issued count, and written their
+// statuses. A scrape is work for it, so the fewer are left, the sooner the next one comes.
 func (b *bench) awaitIssued(count int) error {
-	log, err := os.Open(filepath.Join(b.Dir, "controller.log"))
-	if err != nil {
-		return err
-	}
-	defer log.Close()
-	var rest []byte
-	var last struct{ Name string }
-	issued := count - b.count // the log starts with the earlier issuances
-	err = b.until(func() bool {
-		more, _ := io.ReadAll(log)
-		lines := bytes.Split(append(rest, more...), []byte("\n"))
-		rest = lines[len(lines)-1]
-		for _, line := range lines[:len(lines)-1] {
-			if bytes.Contains(line, []byte(`"msg":"Issued"`)) {
-				if issued++; issued == count {
-					_ = json.Unmarshal(line, &last) // without a name the wait below times out
-				}
-			}
-		}
-		return issued >= count
-	})
-	if err != nil {
-		return err
-	}
-	c := credential(tenants, last.Name)
 	return b.until(func() bool {
-		return b.Client.Get(b.ctx, client.ObjectKeyFromObject(c), c) == nil && c.Status.Revision > 0
+		text := b.scrape()
+		left := float64(count) - sum(text, "sdjwt_credentials_issued_total", everyLine)
+		time.Sleep(time.Duration(left) * time.Millisecond)
+		return left == 0 && sum(text, "rest_client_requests_total", isUpdate) >= float64(count)
 	})
+}
+
+func everyLine(string) bool { return true }
+
+func isUpdate(line string) bool {
+	return strings.Contains(line, `code="200"`) && strings.Contains(line, `method="PUT"`)
 }
 
 // sum adds up the samples of a metric in Prometheus's text that pass keep.
@@ -104,16 +86,22 @@ func sum(text []byte, name string, keep func(line string) bool) (total float64) 
 	return total
 }
 
-// metric reads the controller's. It is NaN while that does not answer.
-func (b *bench) metric(name, label string) float64 {
-	time.Sleep(500 * time.Millisecond) // a scrape of thousands of series is work too
+// scrape returns the controller's metrics, or nil while it does not answer.
+func (b *bench) scrape() []byte {
 	response, err := http.Get("http://" + b.metricsAddress + "/metrics")
 	if err != nil {
-		return math.NaN()
+		return nil
 	}
 	defer response.Body.Close()
-	text, err := io.ReadAll(response.Body)
-	if err != nil {
+	text, _ := io.ReadAll(response.Body) // a part counts for less, so the caller asks again
+	return text
+}
+
+// metric reads one of them, at leisure. It is NaN without an answer.
+func (b *bench) metric(name, label string) float64 {
+	time.Sleep(500 * time.Millisecond)
+	text := b.scrape()
+	if text == nil {
 		return math.NaN()
 	}
 	return sum(text, name, func(line string) bool { return strings.Contains(line, label) })
