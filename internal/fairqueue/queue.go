@@ -5,6 +5,7 @@ package fairqueue
 import (
 	"container/heap"
 	"context"
+	"runtime"
 	"sync"
 	"time"
 
@@ -38,6 +39,13 @@ func New(name string, now func() time.Time) *Queue {
 		TypedRateLimitingInterface: workqueue.NewTypedRateLimitingQueueWithConfig(backoff, workqueue.TypedRateLimitingQueueConfig[request]{DelayingQueue: delaying}),
 		order:                      order, now: now, alarms: alarms{byName: map[types.NamespacedName]*alarm{}},
 	}
+}
+
+// Get yields the processor first. Workers that only read caches never block, and a
+// worker that waits for the API server would queue behind each one's whole time slice.
+func (q *Queue) Get() (item reconcile.Request, shutdown bool) {
+	runtime.Gosched()
+	return q.TypedRateLimitingInterface.Get()
 }
 
 // Soon adds an object ahead of its namespace's background work.
