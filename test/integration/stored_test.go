@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"context"
 	"os"
 	"path/filepath"
 	"testing"
@@ -9,6 +10,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/yaml"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -26,13 +28,14 @@ func TestWhatEarlierReleasesStoredOpensWhole(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			var stored map[string][]string
 			w := newWorld(t, func(w *world) {
-				w.check(cluster.Client.Create(t.Context(), &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: name}}))
+				w.check(client.IgnoreAlreadyExists(cluster.Client.Create(t.Context(), &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: name}})))
 				w.home, w.options.Namespaces = name, []string{name}
 				w.clock.Store(storedAt)
 				for document := range bytes.SplitSeq(must(os.ReadFile(filepath.Join("testdata", name+".yaml"))), []byte("\n---\n")) {
 					object := new(unstructured.Unstructured)
 					w.check(yaml.Unmarshal(document, object))
 					w.restore(object)
+					t.Cleanup(func() { w.check(cluster.Client.Delete(context.Background(), object)) })
 				}
 				stored = map[string][]string{"recorded": w.batch("recorded"), "unrecorded": w.batch("unrecorded"), "revoked": w.batch("revoked")}
 			})
