@@ -146,18 +146,43 @@ func (t *Token) checkBindingScope(proof *jose.JWT, claims Claims) error {
 			return KeyBindingInvalid.Errorf("the presentation's iss or holder is not the credential's sub")
 		}
 	}
-	if t.envelope != nil || r.bindingHash == "" {
+	switch {
+	case t.envelope != nil:
 		return nil
-	}
-	if !proof.HasTyp(keyBindingTyp) {
+	case r.bindingHash == "":
+		return t.checkLooseBinding(proof)
+	case !proof.HasTyp(keyBindingTyp):
 		return KeyBindingInvalid.Errorf("the key binding JWT's typ is not %s", keyBindingTyp)
 	}
+	return t.checkBindingHash(proof, r.bindingHash)
+}
+
+// checkLooseBinding is for a format whose binding JWT need not cover the disclosures.
+// A proof that does cover them must not pass for such a one, beside other disclosures.
+func (t *Token) checkLooseBinding(proof *jose.JWT) error {
+	for i := range formats {
+		other := &formats[i]
+		for _, member := range other.envelopes {
+			if _, ok := proof.Payload[member]; ok {
+				return KeyBindingInvalid.Errorf("an envelope stands in place of the binding JWT; present the envelope alone")
+			}
+		}
+		if _, ok := proof.Payload[other.bindingHash]; ok && other.bindingHash != "" {
+			if err := t.checkBindingHash(proof, other.bindingHash); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+func (t *Token) checkBindingHash(proof *jose.JWT, claim string) error {
 	digest, err := t.digester()
 	if err != nil {
 		return err
 	}
-	if proof.Payload[r.bindingHash] != digest(t.beforeBinding) {
-		return KeyBindingInvalid.Errorf("the key binding's %s does not match the credential and its disclosures", r.bindingHash)
+	if proof.Payload[claim] != digest(t.beforeBinding) {
+		return KeyBindingInvalid.Errorf("the key binding's %s does not match the credential and its disclosures", claim)
 	}
 	return nil
 }

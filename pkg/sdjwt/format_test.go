@@ -222,3 +222,18 @@ func TestJSONSerializations(t *testing.T) {
 		{"kb_jwt that is a number", header(`{"kb_jwt":1}`), sdjwt.Malformed, "not a string"},
 	})
 }
+
+func TestAProofThatCoversTheDisclosuresCannotBeMovedBesideOthers(t *testing.T) {
+	whole := forge(plainHeader, universal(""), member)
+	stripped := whole[:strings.IndexByte(whole, '~')+1]
+	for _, format := range []sdjwt.Format{sdjwt.FormatDraft02, sdjwt.FormatVC2023} {
+		wantValid(t, verdict(stripped+envelop(`{}`), format, bound()))
+		checkRefusals(t, format, bound(), []refusal{
+			{"_sd_jwt", stripped + envelop(`{"_sd_jwt":"`+whole+`"}`), sdjwt.KeyBindingInvalid, "an envelope stands"},
+			{"_js_sd_jwt", stripped + envelop(`{"_js_sd_jwt":{}}`), sdjwt.KeyBindingInvalid, "an envelope stands"},
+			{"vp", stripped + envelop(`{"vp":{}}`), sdjwt.KeyBindingInvalid, "an envelope stands"},
+			{"sd_hash", stripped + envelop(`{"sd_hash":"`+digest(whole)+`"}`), sdjwt.KeyBindingInvalid, "'s sd_hash does not match"},
+			{"_sd_hash", stripped + envelop(`{"_sd_hash":"`+digest(whole)+`"}`), sdjwt.KeyBindingInvalid, "_sd_hash does not match"},
+		})
+	}
+}

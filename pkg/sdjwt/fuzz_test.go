@@ -1,6 +1,10 @@
 package sdjwt_test
 
 import (
+	"bytes"
+	"crypto/rand"
+	"crypto/x509"
+	"encoding/base64"
 	"errors"
 	"slices"
 	"strings"
@@ -20,31 +24,103 @@ func requireReason(t *testing.T, err error) {
 	}
 }
 
-// FuzzToken checks that no change to a token shows a claim that was not issued, or
-// gets a withheld one past a key binding.
+// coversDisclosures reports whether the holder signed what is disclosed.
+func (v variant) coversDisclosures() bool {
+	return v.envelope || v.format != sdjwt.FormatDraft02 && v.format != sdjwt.FormatVC2023
+}
+
+// relayed returns the presentation of a variant, and what a relay can make of it that
+// has seen all disclosures.
+func (v variant) relayed() []string {
+	issued, _, token := v.tokens()
+	if v.serialization != sdjwt.Compact {
+		return []string{token}
+	}
+	proof := token[strings.LastIndexByte(token, '~')+1:]
+	return []string{token, issued[:strings.IndexByte(issued, '~')+1] + proof, strings.TrimSuffix(issued, "~") + "~" + proof}
+}
+
+// FuzzToken checks that no change to a token alters a claim, and that a key binding
+// passes only with what its holder disclosed.
 func FuzzToken(f *testing.F) {
 	for _, v := range variants() {
-		_, plain, withBinding := v.tokens()
-		f.Add(plain, uint8(slices.Index(sdjwt.Formats(), v.format)))
-		f.Add(withBinding, uint8(slices.Index(sdjwt.Formats(), v.format)))
+		if v.coversDisclosures() {
+			for _, token := range v.relayed() {
+				f.Add(token, uint8(slices.Index(sdjwt.Formats(), v.format)))
+			}
+		}
 	}
+	_, plain, _ := variant{sdjwt.FormatVC2023, sdjwt.Compact, false}.tokens()
+	f.Add(plain, uint8(slices.Index(sdjwt.Formats(), sdjwt.FormatVC2023)))
 	f.Fuzz(func(t *testing.T, token string, index uint8) {
-		format := formatAt(index)
 		if parsed, err := sdjwt.Parse(token, sdjwt.GuessFormat(token)); err == nil {
 			if _, err := parsed.Outline(); err != nil {
 				requireReason(t, err)
 			}
 		}
 		for _, o := range []sdjwt.VerifyOptions{unbound(), bound()} {
-			verified, err := sdjwt.Verify(token, format, o)
+			verified, err := sdjwt.Verify(token, formatAt(index), o)
 			if err != nil {
 				requireReason(t, err)
 				return
 			}
-			subject := subjectOf(verified.Claims, format)
-			if team, shown := subject["team"]; shown && team != "shop" || subject["salary"] != nil || verified.Issuer != issuer {
-				t.Fatalf("got %v", verified.Claims)
+			text := toJSON(verified.Claims)
+			team, salary := strings.Contains(text, `"team":`), strings.Contains(text, `"salary":`)
+			altered := team != strings.Contains(text, `"team":"shop"`) || salary != strings.Contains(text, `"salary":1`)
+			if altered || verified.Issuer != issuer || verified.Binding != nil && (salary || !team) {
+				t.Fatalf("got %s", text)
 			}
+		}
+	})
+}
+
+// FuzzBinding checks, for whatever a holder may sign, that a pass had the verifier's
+// audience and nonce, a recent time, and the token's hash where the format has one.
+func FuzzBinding(f *testing.F) {
+	token := forge(vcHeader, universal(""), member)
+	for i := range sdjwt.Formats() {
+		for _, changes := range []string{`{"sd_hash":"@hash"}`, `{"_sd_hash":"@hash"}`, `{"_sd_jwt":"@token"}`, `{"sd_hash":"x"}`, `{"aud":"x"}`} {
+			f.Add(bindingHeader, toJSON(changed(proof(), changes)), false, uint8(i))
+		}
+		f.Add(plainHeader, toJSON(changed(proof(), `{"_sd_jwt":"@token"}`)), true, uint8(i))
+	}
+	fill := strings.NewReplacer("@hash", digest(token), "@token", token)
+	f.Fuzz(func(t *testing.T, header, payload string, alone bool, index uint8) {
+		format, o, payload := formatAt(index), bound(), fill.Replace(payload)
+		o.Typ = []string{"dc+sd-jwt"}
+		presentation := sign(holderKey, header, payload)
+		if !alone {
+			presentation = token + presentation
+		}
+		verified, err := sdjwt.Verify(presentation, format, o)
+		if err != nil {
+			requireReason(t, err)
+			return
+		}
+		signed, age := object(payload), now.Sub(verified.Binding.IssuedAt)
+		covered := alone || signed["sd_hash"] == digest(token) || signed["_sd_hash"] == digest(token) || !variant{format: format}.coversDisclosures()
+		if signed["aud"] != audience || signed["nonce"] != nonce && signed["jti"] != nonce || age < 0 || age > sdjwt.DefaultMaxAge || !covered {
+			t.Fatalf("%s passes as %s", payload, format)
+		}
+	})
+}
+
+// FuzzCertificates checks that a chain that is read is the header's, byte for byte.
+func FuzzCertificates(f *testing.F) {
+	der := must(x509.CreateCertificate(rand.Reader, &x509.Certificate{}, &x509.Certificate{}, otherKey.Signer.Public(), otherKey.Signer))
+	f.Add(der, `,"AA=="`)
+	f.Add(der, "")
+	f.Fuzz(func(t *testing.T, first []byte, rest string) {
+		header := `{"x5c":["` + base64.StdEncoding.EncodeToString(first) + `"` + rest + `]}`
+		token, err := sdjwt.Parse(encode(header)+".e30.~", sdjwt.FormatSDJWT)
+		var chain []*x509.Certificate
+		if err == nil {
+			chain, err = token.Certificates()
+		}
+		if err != nil {
+			requireReason(t, err)
+		} else if len(chain) != len(object(header)["x5c"].([]any)) || !bytes.Equal(chain[0].Raw, first) {
+			t.Fatalf("%s gives another chain", header)
 		}
 	})
 }
