@@ -34,7 +34,7 @@ func (p *keyPass) readSpec() (fault error) {
 	}
 	w.Every = duration("rotation.every", spec.Rotation.Every, 90*day)
 	w.PublishAhead = duration("rotation.publishAhead", spec.Rotation.PublishAhead, 10*time.Minute)
-	w.MaxDuration = duration("maxDuration", spec.MaxDuration, 365*day)
+	w.MaxDuration = duration("maxDuration", spec.MaxDuration, issuance.DefaultMaxDuration)
 	w.Algorithm, w.Imports = cmp.Or(sdjwt.Algorithm(spec.Algorithm), sdjwt.ES256), spec.Import != nil
 	w.Rotate = p.key.Annotations[v1alpha1.AnnotationRotate]
 	w.Withdraw = strings.FieldsFunc(p.key.Annotations[v1alpha1.AnnotationRevokeKeys], func(r rune) bool {

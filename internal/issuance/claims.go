@@ -35,7 +35,7 @@ func (r *Request) readClaims(credential *v1alpha1.SDCredential, read SourceReade
 			return invalid("claims", "%v", err)
 		}
 	}
-	for _, name := range slices.Concat(operatorClaims, formatClaims[r.issuer.Format], []string{"sub", "credentialSubject"}) {
+	for _, name := range slices.Concat(operatorClaims, formatClaims[r.issuer.Format], []string{"sub", "id", "credentialSubject"}) {
 		if value, ok := r.Claims[name]; ok {
 			if err := r.checkClaim("claims."+name, name, value); err != nil {
 				return err
@@ -88,6 +88,10 @@ func (r *Request) checkClaim(field, name string, value any) error {
 	case "sub":
 		if _, ok := value.(string); !ok {
 			return invalid(field, "sub must be a string")
+		}
+	case "id": // a W3C credential's plain claims become its subject
+		if r.issuer.Format != sdjwt.FormatW3C && r.issuer.Format != sdjwt.FormatEBSI {
+			return nil
 		}
 	case "credentialSubject":
 		if list, ok := value.([]any); ok {

@@ -15,6 +15,9 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
+// DefaultMaxDuration is the maxDuration of an IssuerKey that names none.
+const DefaultMaxDuration = 365 * 24 * time.Hour
+
 const (
 	defaultDuration = 24 * time.Hour
 	minDuration     = 10 * time.Second
