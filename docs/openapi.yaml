@@ -52,10 +52,11 @@ paths:
     get:
       operationId: auth
       summary: Forward auth
-      description: Any other method, and any longer path, does the same.
+      description: Any other method, and any longer path without a segment `..`, does the same.
       security: [{presentation: []}]
       responses:
         "200": {description: The presentation is valid. The headers that the policy maps are set.}
+        "400": {$ref: "#/components/responses/BadRequest"}
         "401": {$ref: "#/components/responses/Refused"}
         "403": {$ref: "#/components/responses/Refused"}
         "404": {$ref: "#/components/responses/NotFound"}

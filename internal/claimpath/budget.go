@@ -4,19 +4,24 @@ import (
 	"fmt"
 	"math"
 	"strings"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
 )
 
 // Costs are in units of about a nanosecond.
 const (
 	maxCost   = 3e8
 	nodeCost  = 100
-	walkCost  = 10     // to pass a node
-	regexCost = 10_000 // to compile, for each instruction
-	matchCost = 10     // for each instruction and byte
+	walkCost  = 10 // to pass a node
+	matchCost = 10 // for each instruction and byte
 )
 
 // A Budget bounds the work of the paths that share it. The zero value is full.
-type Budget struct{ spent float64 }
+type Budget struct {
+	// Patterns is for paths that are parsed for this one task.
+	Patterns pattern.Budget
+	spent    float64
+}
 
 func (b *Budget) spend(cost float64) error {
 	if b.spent += cost; b.spent > maxCost {

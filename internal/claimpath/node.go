@@ -20,7 +20,6 @@ type Node struct {
 	Children []*Node // members sorted by name, or elements in order
 
 	weight int // about the cost of reading Value
-
 }
 
 // NewTree returns the root node of a value of package jsonvalue.

@@ -15,6 +15,7 @@ import (
 	"github.com/theory/jsonpath/spec"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
 )
 
 // MaxLength is the most characters in a path.
@@ -33,8 +34,8 @@ type Path struct {
 // String returns the path as it was typed.
 func (p *Path) String() string { return p.text }
 
-// Parse reads a path.
-func Parse(text string) (*Path, error) {
+// Parse reads a path, and pays for its regular expressions from a budget.
+func Parse(text string, patterns *pattern.Budget) (*Path, error) {
 	if utf8.RuneCountInString(text) > MaxLength {
 		return nil, fmt.Errorf("a path is %w of %d characters", ErrLimit, MaxLength)
 	}
@@ -45,10 +46,10 @@ func Parse(text string) (*Path, error) {
 	if err != nil {
 		return nil, fmt.Errorf("path %q: %w", text, err)
 	}
-	p := &Path{text: text}
+	p := &Path{text: text, regexes: regexes{budget: patterns}}
 	parsed, err := jsonpath.NewParser(jsonpath.WithRegistry(p.regexes.functions())).Parse(standard)
-	if p.regexes.size > maxRegexSize {
-		return nil, fmt.Errorf("path %q is %w for regular expressions; use smaller repeats", text, ErrLimit)
+	if p.regexes.refusal != nil {
+		return nil, fmt.Errorf("path %q is %w: %w", text, ErrLimit, p.regexes.refusal)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("path %q is not JSONPath (read as %q: %w); write it like address.city, roles[*] or ['k8s.io']", text, standard, err)
@@ -66,6 +67,12 @@ func (p *Path) Exact() bool {
 		}
 	}
 	return true
+}
+
+// StartsWithFilter reports whether the path filters the members of "$" itself.
+func (p *Path) StartsWithFilter() bool {
+	isFilter := func(s spec.Selector) bool { _, ok := s.(*spec.FilterSelector); return ok }
+	return len(p.segments) > 0 && !p.segments[0].IsDescendant() && slices.ContainsFunc(p.segments[0].Selectors(), isFilter)
 }
 
 // standardize adds the root and puts each dotted name in brackets.

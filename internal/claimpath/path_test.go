@@ -3,14 +3,17 @@ package claimpath_test
 import (
 	"encoding/json"
 	"errors"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
 
 	"github.com/google/go-cmp/cmp"
+	"github.com/theory/jsonpath"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/claimpath"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
 )
 
 const document = `{"address":{"city":"Oslo","zip":1},"roles":["read","refund","readonly"],"none":[],
@@ -26,7 +29,7 @@ func claims(t testing.TB) map[string]any {
 }
 
 func run(text string, root *claimpath.Node, budget *claimpath.Budget) (claimpath.Selection, error) {
-	path, err := claimpath.Parse(text)
+	path, err := claimpath.Parse(text, &budget.Patterns)
 	if err != nil {
 		return claimpath.Selection{}, err
 	}
@@ -100,7 +103,7 @@ func TestParseNamesTheFault(t *testing.T) {
 		"a\xff":                 "UTF-8",
 		"a[?@ == 'open string]": "not JSONPath",
 	} {
-		if _, err := claimpath.Parse(text); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := claimpath.Parse(text, new(pattern.Budget)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", text, err, want)
 		}
 	}
@@ -111,12 +114,13 @@ func TestLimitsOfAPath(t *testing.T) {
 		{strings.Repeat("é", claimpath.MaxLength), strings.Repeat("é", claimpath.MaxLength+1)},
 		{"$..a['..']", "$..a..b"},
 		{"$..a", "$..a[?@..b]"},
-		{"a[?match(@, 'a{1000}')]", "a[?match(@, '" + strings.Repeat("a{1000}", 6) + "')]"},
+		{"a[?match(@, 'a{1000}')]", "a[?match(@, '" + strings.Repeat("a{1000}", 20) + "')]"},
+		{`a[?match(@, '\\p{L}+')]`, `a[?match(@, '\\p{L}{990}')]`},
 	} {
-		if _, err := claimpath.Parse(c.within); err != nil {
+		if _, err := claimpath.Parse(c.within, new(pattern.Budget)); err != nil {
 			t.Errorf("%s: %v", c.within, err)
 		}
-		if _, err := claimpath.Parse(c.past); !errors.Is(err, claimpath.ErrLimit) {
+		if _, err := claimpath.Parse(c.past, new(pattern.Budget)); !errors.Is(err, claimpath.ErrLimit) {
 			t.Errorf("%s: got %v", c.past, err)
 		}
 	}
@@ -163,17 +167,21 @@ func TestBudgetStopsCostlyPaths(t *testing.T) {
 	}
 }
 
-// FuzzPath checks that Values and Select agree, and that the path which a match
-// prints selects that match alone.
+var differsFromLibrary = regexp.MustCompile(`match|search|\s`)
+
+// FuzzPath checks that a standard path selects what the JSONPath library's own evaluator
+// does, that Values and Select agree, and that the path which a match prints selects
+// that match alone.
 func FuzzPath(f *testing.F) {
 	for text := range selections {
 		f.Add(text, "name")
+		f.Add("$."+text, "name")
 	}
 	f.Fuzz(func(t *testing.T, text, name string) {
 		object := claims(t)
 		object[strings.ToValidUTF8(name[:min(len(name), 50)], "")] = true
 		root := claimpath.NewTree(object)
-		path, err := claimpath.Parse(text)
+		path, err := claimpath.Parse(text, new(pattern.Budget))
 		if err != nil {
 			return
 		}
@@ -181,7 +189,13 @@ func FuzzPath(f *testing.F) {
 		if err != nil {
 			return
 		}
-		values, err := path.Values(object)
+		// The library reads a dotted name and a pattern by other rules.
+		if reference, err := jsonpath.Parse(text); err == nil && !differsFromLibrary.MatchString(text) {
+			if want := reference.SelectLocated(object).Deduplicate(); len(want) != len(s.Nodes) {
+				t.Fatalf("%d nodes, and the library finds %d", len(s.Nodes), len(want))
+			}
+		}
+		values, err := claimpath.NewReader(object).Values(path)
 		if err != nil || len(values) != len(s.Nodes) {
 			t.Fatalf("%d values (%v) for %d nodes", len(values), err, len(s.Nodes))
 		}

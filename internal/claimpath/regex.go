@@ -10,15 +10,12 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
 )
 
-// maxRegexSize bounds what one path's regular expressions compile to.
-const maxRegexSize = 10_000
-
-var errRegexSize = errors.New("its regular expressions are too large")
-
 // regexes are the patterns of one path's filters.
 type regexes struct {
 	size     int // of all of them, as pattern.Size counts
 	compiled map[regexKey]*regexp.Regexp
+	budget   *pattern.Budget
+	refusal  error // of the budget; the parser passes on only an error's text
 }
 
 type regexKey struct {
@@ -52,13 +49,14 @@ func (r *regexes) compile(args []spec.FuncExprArg, whole bool) error {
 	if !ok {
 		return errArguments
 	}
+	if r.refusal = r.budget.Spend(expression); r.refusal != nil {
+		return r.refusal
+	}
 	size, err := pattern.Size(expression)
 	if err != nil {
 		return err
 	}
-	if r.size += size; r.size > maxRegexSize {
-		return errRegexSize
-	}
+	r.size += size
 	if r.compiled == nil {
 		r.compiled = map[regexKey]*regexp.Regexp{}
 	}

@@ -24,7 +24,6 @@ func (p *Path) Select(root *Node, budget *Budget) (Selection, error) {
 	s := Selection{Nodes: []*Node{root}, Named: root}
 	leading := true
 	r := run{root: root, budget: budget, regexSize: p.regexes.size}
-	budget.spent += regexCost * float64(r.regexSize) // for compiling them; the first step checks the sum
 	for _, segment := range p.segments {
 		if err := s.step(segment, r); err != nil {
 			return Selection{}, fmt.Errorf("path %q: %w", p.text, err)
@@ -41,29 +40,6 @@ type run struct {
 	root      *Node
 	budget    *Budget
 	regexSize int
-}
-
-// Values returns the values that the path selects in claims.
-func (p *Path) Values(claims map[string]any) ([]any, error) {
-	values := []any{claims}
-	for _, segment := range p.segments {
-		if !isSingular(segment) {
-			return p.allValues(claims)
-		}
-		if len(values) > 0 {
-			values = segment.Selectors()[0].Select(values[0], claims)
-		}
-	}
-	return values, nil
-}
-
-func (p *Path) allValues(claims map[string]any) ([]any, error) {
-	s, err := p.Select(NewTree(claims), new(Budget))
-	values := make([]any, len(s.Nodes))
-	for i, node := range s.Nodes {
-		values[i] = node.Value
-	}
-	return values, err
 }
 
 func isSingular(segment *spec.Segment) bool {

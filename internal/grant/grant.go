@@ -12,6 +12,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/rule"
 )
 
@@ -64,7 +65,7 @@ func fingerprints(texts []string) (out []string) {
 
 // Compile reads the grants of a key in the namespace home.
 func Compile(home string, specs []v1alpha1.Grant) (_ *Set, err error) {
-	s := &Set{home: home}
+	s, patterns := &Set{home: home}, new(pattern.Budget)
 	for i, spec := range specs {
 		g := grant{position: i, namespaces: spec.Namespaces, types: fingerprints(spec.Types)}
 		if g.selector, err = metav1.LabelSelectorAsSelector(spec.NamespaceSelector); err != nil {
@@ -72,7 +73,7 @@ func Compile(home string, specs []v1alpha1.Grant) (_ *Set, err error) {
 		}
 		if spec.Rule != "" {
 			g.ruleID = fingerprint(spec.Rule)
-			if g.rule, err = rule.Compile(spec.Rule, "claims", "hidden", "object"); err != nil {
+			if g.rule, err = rule.Compile(spec.Rule, patterns, "claims", "hidden", "object"); err != nil {
 				return nil, fmt.Errorf("spec.grants[%d].rule: %w", i, err)
 			}
 		}

@@ -18,9 +18,11 @@ import (
 	"github.com/lestrrat-go/jwx/v2/jws"
 )
 
+// MaxRSABits bounds the cost of one check.
+const MaxRSABits = 8192
+
 const (
 	minRSABits = 2048
-	maxRSABits = 8192 // bounds the cost of one check
 	newRSABits = 3072
 )
 
@@ -76,14 +78,21 @@ func kindOf(key crypto.PublicKey) string {
 			return "Ed25519"
 		}
 	case *rsa.PublicKey:
-		if k != nil && k.N != nil && k.N.BitLen() >= minRSABits && k.N.BitLen() <= maxRSABits {
+		if k != nil && k.N != nil && k.N.BitLen() >= minRSABits && k.N.BitLen() <= MaxRSABits {
 			return "RSA"
 		}
 	}
 	return ""
 }
 
-var errKeyKind = fmt.Errorf("the key is not a public key on P-256, P-384, P-521 or Ed25519, or RSA of %d to %d bits", minRSABits, maxRSABits)
+var errKeyKind = fmt.Errorf("the key is not a public key on P-256, P-384, P-521 or Ed25519, or RSA of %d to %d bits", minRSABits, MaxRSABits)
+
+// TooLarge reports whether key is past [MaxRSABits]. crypto/x509 has no such bound, so
+// each certificate needs this check before it is part of a chain.
+func TooLarge(key crypto.PublicKey) bool {
+	k, ok := key.(*rsa.PublicKey)
+	return ok && k.N.BitLen() > MaxRSABits
+}
 
 // Supported reports whether alg is a signature algorithm that this package has.
 func Supported(alg string) bool { return algorithms[alg].keyKind != "" }

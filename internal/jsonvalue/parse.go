@@ -20,6 +20,10 @@ import (
 // MaxDepth is how deep claims may nest.
 const MaxDepth = 64
 
+// MaxGrowth is how many times its text a value can take in memory. The worst are
+// nested objects of one member.
+const MaxGrowth = 70
+
 // wireDepth leaves room for the two levels that a digest and a disclosure wrap
 // around a claim.
 const wireDepth = MaxDepth + 2

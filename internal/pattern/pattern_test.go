@@ -1,7 +1,9 @@
 package pattern_test
 
 import (
+	"regexp"
 	"regexp/syntax"
+	"strings"
 	"testing"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
@@ -43,6 +45,34 @@ func FuzzSize(f *testing.F) {
 		tree, _ := syntax.Parse(expression, syntax.Perl)
 		if program, err := syntax.Compile(tree.Simplify()); err != nil || len(program.Inst) > 2*size+2 {
 			t.Fatalf("estimated %d, compiled %v (%v)", size, program, err)
+		}
+	})
+}
+
+// FuzzCompileIRegexp checks that on a text of one line, an expression matches as it
+// does in Go.
+func FuzzCompileIRegexp(f *testing.F) {
+	for _, seed := range []string{"a|b.", `[.\]]+\.`, "[^a].", `\p{L}*?`} {
+		f.Add(seed, "b.")
+	}
+	f.Fuzz(func(t *testing.T, expression, text string) {
+		if strings.ContainsAny(text, "\r\n") || new(pattern.Budget).Spend(expression) != nil {
+			return
+		}
+		reference, invalid := regexp.Compile(expression)
+		for _, whole := range []bool{false, true} {
+			compiled, err := pattern.CompileIRegexp(expression, whole)
+			if err != nil {
+				continue
+			}
+			if invalid != nil {
+				t.Fatal("it compiles only here")
+			}
+			reference.Longest()
+			found := reference.FindStringIndex(text)
+			if want := found != nil && (!whole || found[1]-found[0] == len(text)); compiled.MatchString(text) != want {
+				t.Fatalf("whole %t: %s does not give %t", whole, compiled, want)
+			}
 		}
 	})
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/claimpath"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/rule"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/trust"
@@ -33,6 +34,7 @@ type compiled struct {
 	statusCheck v1alpha1.StatusCheck
 	headers     []headerMapping
 	user        *userMapping
+	patterns    pattern.Budget // of its paths and its rule
 }
 
 type entry struct {
@@ -99,14 +101,14 @@ func (c *compiled) window() time.Duration { return c.maxAge + c.leeway }
 
 func (c *compiled) readClaims(spec *v1alpha1.PresentationPolicySpec) (err error) {
 	for i, text := range spec.RequiredClaims {
-		path, err := claimpath.Parse(text)
+		path, err := claimpath.Parse(text, &c.patterns)
 		if err != nil {
 			return fmt.Errorf("spec.requiredClaims[%d]: %w", i, err)
 		}
 		c.required = append(c.required, path)
 	}
 	if spec.Rule != "" {
-		if c.rule, err = rule.Compile(spec.Rule, "claims", "issuer", "object"); err != nil {
+		if c.rule, err = rule.Compile(spec.Rule, &c.patterns, "claims", "issuer", "object"); err != nil {
 			return fmt.Errorf("spec.rule: %w", err)
 		}
 	}

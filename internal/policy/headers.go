@@ -33,7 +33,7 @@ var reservedHeaders = regexp.MustCompile(`^(Authorization|Cache-Control|Connecti
 func (c *compiled) readHeaders(spec *v1alpha1.PresentationPolicySpec) error {
 	for _, typed := range slices.Sorted(maps.Keys(spec.Headers)) {
 		name := textproto.CanonicalMIMEHeaderKey(typed)
-		path, err := claimpath.Parse(spec.Headers[typed])
+		path, err := claimpath.Parse(spec.Headers[typed], &c.patterns)
 		switch {
 		case !headerName.MatchString(name):
 			return fmt.Errorf("spec.headers: %q must be letters, digits and hyphens, like X-Team", typed)
@@ -50,7 +50,7 @@ func (c *compiled) readHeaders(spec *v1alpha1.PresentationPolicySpec) error {
 }
 
 // mapHeaders returns every header of the policy, so that each replaces a client's.
-func (c *compiled) mapHeaders(claims sdjwt.Claims) ([]Header, error) {
+func (c *compiled) mapHeaders(claims *claimpath.Reader) ([]Header, error) {
 	headers, size := make([]Header, len(c.headers)), 0
 	for i, mapping := range c.headers {
 		values, err := valuesAt(mapping.path, claims)
@@ -90,8 +90,8 @@ func headerText(value any) string {
 }
 
 // valuesAt returns what path selects, less any null.
-func valuesAt(path *claimpath.Path, claims sdjwt.Claims) ([]any, error) {
-	values, err := path.Values(claims)
+func valuesAt(path *claimpath.Path, claims *claimpath.Reader) ([]any, error) {
+	values, err := claims.Values(path)
 	if err != nil {
 		return nil, sdjwt.LimitExceeded.Errorf("%v", err)
 	}

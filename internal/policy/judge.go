@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/claimpath"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -48,17 +49,21 @@ func (p *Policy) Judge(ctx context.Context, r Request) (*Pass, error) {
 	if err := p.checkCredential(m, r); err != nil {
 		return nil, err
 	}
-	if err := p.checkClaims(m, r.Pod); err != nil {
+	claims := claimpath.NewReader(m.Claims)
+	if err := p.checkRequired(claims); err != nil {
+		return nil, err
+	}
+	if err := p.checkRule(m, r.Pod); err != nil {
 		return nil, err
 	}
 	pass := &Pass{Claims: m.Claims, Issuer: m.identity, Audience: p.audience}
 	if r.WantHeaders {
-		if pass.Headers, err = p.mapHeaders(m.Claims); err != nil {
+		if pass.Headers, err = p.mapHeaders(claims); err != nil {
 			return nil, err
 		}
 	}
 	if r.WantUser {
-		if pass.User, err = p.user.apply(m.Claims, m.identity); err != nil {
+		if pass.User, err = p.user.apply(claims, m.identity); err != nil {
 			return nil, err
 		}
 	}
@@ -130,9 +135,9 @@ func (e *entry) checkSubject(claims sdjwt.Claims) error {
 	return nil
 }
 
-func (p *Policy) checkClaims(m *match, pod *Pod) error {
+func (p *Policy) checkRequired(claims *claimpath.Reader) error {
 	for _, path := range p.required {
-		values, err := valuesAt(path, m.Claims)
+		values, err := valuesAt(path, claims)
 		if err != nil {
 			return err
 		}
@@ -140,6 +145,10 @@ func (p *Policy) checkClaims(m *match, pod *Pod) error {
 			return sdjwt.ClaimMissing.Errorf("the claim %s is required; disclose it", path)
 		}
 	}
+	return nil
+}
+
+func (p *Policy) checkRule(m *match, pod *Pod) error {
 	if p.rule == nil {
 		return nil
 	}

@@ -29,18 +29,18 @@ func (c *compiled) readUser(spec *v1alpha1.PresentationPolicySpec) (err error) {
 		return errors.New("spec.user: kubectl sends one token many times; set keyBinding.singleUse to false")
 	}
 	c.user = &userMapping{}
-	if c.user.name, err = claimpath.Parse(spec.User.Name); err != nil {
+	if c.user.name, err = claimpath.Parse(spec.User.Name, &c.patterns); err != nil {
 		return fmt.Errorf("spec.user.name: %w", err)
 	}
 	if spec.User.Groups != "" {
-		if c.user.groups, err = claimpath.Parse(spec.User.Groups); err != nil {
+		if c.user.groups, err = claimpath.Parse(spec.User.Groups, &c.patterns); err != nil {
 			return fmt.Errorf("spec.user.groups: %w", err)
 		}
 	}
 	return nil
 }
 
-func (m *userMapping) apply(claims sdjwt.Claims, issuer *trust.Identity) (user User, _ error) {
+func (m *userMapping) apply(claims *claimpath.Reader, issuer *trust.Identity) (user User, _ error) {
 	values, err := valuesAt(m.name, claims)
 	if err != nil {
 		return User{}, err

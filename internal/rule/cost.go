@@ -1,12 +1,12 @@
 package rule
 
 import (
+	"github.com/google/cel-go/common/ast"
 	"github.com/google/cel-go/common/operators"
+	"github.com/google/cel-go/common/overloads"
 	"github.com/google/cel-go/common/types"
 	"github.com/google/cel-go/common/types/ref"
 	"github.com/google/cel-go/common/types/traits"
-
-	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
 )
 
 // bytesPerUnit is how much text costs as much as one step of a rule.
@@ -17,7 +17,7 @@ const bytesPerUnit = 32
 type price func(operands []ref.Val) int
 
 // priceOf returns nil for a function whose work does not grow with its operands.
-func priceOf(function string) price {
+func priceOf(function string, operands []ast.Expr) price {
 	switch function {
 	case operators.LogicalAnd, operators.LogicalOr, operators.LogicalNot, operators.Conditional, operators.NotStrictlyFalse,
 		operators.Index, operators.OptIndex, operators.OptSelect, "or", "orValue":
@@ -34,8 +34,8 @@ func priceOf(function string) price {
 		return func(v []ref.Val) int { return weight(v[0]) + listLength(v[0])*text(v[1:]) }
 	case "format", "optional.unwrap", "unwrapOpt":
 		return func(v []ref.Val) int { return weight(v[0]) + weight(v[len(v)-1]) }
-	case "matches":
-		return matching
+	case overloads.Matches:
+		return priceOfMatching(operands[1])
 	}
 	return text
 }
@@ -92,20 +92,6 @@ func comparison(a, b ref.Val) int {
 		return 0
 	}
 	return weight(a)
-}
-
-func matching(operands []ref.Val) int {
-	const (
-		parsePrice    = 20 // for each byte of the pattern
-		stepsPerUnit  = 16
-		longestWorked = CostLimit / parsePrice
-	)
-	expression, _ := operands[1].(types.String)
-	if len(expression) > longestWorked {
-		return CostLimit + 1
-	}
-	size, _ := pattern.Size(string(expression)) // CEL reports a bad one
-	return parsePrice*len(expression) + size + size*byteLength(operands[0])/stepsPerUnit
 }
 
 // weight is the price of reading all of a value. It stops just past the limit.

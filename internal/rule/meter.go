@@ -95,7 +95,7 @@ func newWiring(checked *ast.AST) *wiring {
 			if call.IsMemberFunction() {
 				operands = slices.Concat([]ast.Expr{call.Target()}, operands)
 			}
-			w.add(operands, priceOf(call.FunctionName()))
+			w.add(operands, priceOf(call.FunctionName(), operands))
 		case ast.ComprehensionKind:
 			w.loops = true
 			loop, steps := e.AsComprehension(), 0

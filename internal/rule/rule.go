@@ -17,6 +17,8 @@ import (
 	"github.com/google/cel-go/common/types/ref"
 	"github.com/google/cel-go/ext"
 	"github.com/google/cel-go/interpreter"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
 )
 
 // CostLimit bounds one run of a rule. A step of a loop costs about one, and so do
@@ -45,8 +47,9 @@ type Rule struct {
 	loops    bool
 }
 
-// Compile returns a rule that can read the named variables.
-func Compile(source string, variables ...string) (*Rule, error) {
+// Compile returns a rule that can read the named variables. It pays for the rule's
+// regular expressions from a budget.
+func Compile(source string, patterns *pattern.Budget, variables ...string) (*Rule, error) {
 	options := []cel.EnvOption{
 		cel.CustomTypeAdapter(adapter{}), cel.OptionalTypes(), cel.CrossTypeNumericComparisons(true),
 		cel.ASTValidators(cel.ValidateRegexLiterals(), cel.ValidateDurationLiterals(), cel.ValidateTimestampLiterals()),
@@ -59,7 +62,13 @@ func Compile(source string, variables ...string) (*Rule, error) {
 	if err != nil {
 		return nil, err
 	}
-	ast, issues := env.Compile(source)
+	ast, issues := env.Parse(source)
+	if issues.Err() == nil {
+		if err := payForPatterns(ast.NativeRep(), patterns); err != nil {
+			return nil, err
+		}
+		ast, issues = env.Check(ast)
+	}
 	if issues.Err() != nil {
 		first := issues.Errors()[0]
 		return nil, fmt.Errorf("line %d, column %d: %s", first.Location.Line(), first.Location.Column()+1, first.Message)

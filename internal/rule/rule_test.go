@@ -12,12 +12,13 @@ import (
 	"github.com/google/cel-go/common/types"
 	"github.com/google/cel-go/ext"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/pattern"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/rule"
 )
 
 func check(t testing.TB, source string, claims map[string]any) error {
 	t.Helper()
-	r, err := rule.Compile(source, "claims")
+	r, err := rule.Compile(source, new(pattern.Budget), "claims")
 	if err != nil {
 		t.Fatalf("%s: %v", source, err)
 	}
@@ -67,13 +68,15 @@ func TestVerdicts(t *testing.T) {
 
 func TestCompileNamesTheFault(t *testing.T) {
 	for source, want := range map[string]string{
-		`claims.team ==`:            "line 1, column 15",
-		`object.kind == 'Pod'`:      "undeclared reference to 'object'",
-		`1 + 2`:                     "true or false",
-		`claims.team.matches('(')`:  "invalid matches argument",
-		`duration('soon') > claims`: "invalid duration",
+		`claims.team ==`:                                  "line 1, column 15",
+		`object.kind == 'Pod'`:                            "undeclared reference to 'object'",
+		`1 + 2`:                                           "true or false",
+		`claims.team.matches('(')`:                        "invalid matches argument",
+		`duration('soon') > claims`:                       "invalid duration",
+		`claims.team.matches(r'^\pL{990}$')`:              "regular expressions together are too large",
+		`[1].all(x, matches(claims.team, r'^\pL{990}$'))`: "regular expressions together are too large",
 	} {
-		if _, err := rule.Compile(source, "claims"); err == nil || !strings.Contains(err.Error(), want) {
+		if _, err := rule.Compile(source, new(pattern.Budget), "claims"); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", source, err, want)
 		}
 	}
@@ -104,6 +107,7 @@ var costly = map[string]string{
 	"indexOf":         `claims.text.indexOf(claims.needle) > 0`,
 	"literal pattern": `claims.text.matches('(a|b){1000}c')`,
 	"claim pattern":   `'a'.matches(claims.text)`,
+	"joined pattern":  `'a'.matches(r'^\pL' + '{990}$')`,
 	"doubled text":    `[claims.text]` + strings.Repeat(`.map(s, s + s)`, 20) + ` == []`,
 	"doubled tree":    `[[1]]` + strings.Repeat(`.map(x, [x, x])`, 40) + `.all(x, x == x)`,
 	"doubled list":    `[[1]]` + strings.Repeat(`.map(x, x + x)`, 40) + `.all(x, 2 in x)`,
@@ -141,7 +145,7 @@ func TestPlainRulesPassOverLargeClaims(t *testing.T) {
 }
 
 func TestEachRunHasTheWholeLimit(t *testing.T) {
-	r, err := rule.Compile(`1 in claims`, "claims")
+	r, err := rule.Compile(`1 in claims`, new(pattern.Budget), "claims")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -169,7 +173,7 @@ func FuzzRule(f *testing.F) {
 		"team": "shop", "key": "team", "level": 3, "roles": []any{"read", "refund"}, "address": map[string]any{"city": "Oslo"},
 	}}
 	f.Fuzz(func(t *testing.T, source string) {
-		r, err := rule.Compile(source, "claims")
+		r, err := rule.Compile(source, new(pattern.Budget), "claims")
 		if err != nil {
 			if strings.Contains(err.Error(), "cannot be measured") || strings.Contains(err.Error(), "decoration") {
 				t.Fatal(err)
@@ -194,7 +198,7 @@ func FuzzRule(f *testing.F) {
 func BenchmarkRefuse(b *testing.B) {
 	variables := map[string]any{"claims": largeClaims()}
 	for _, name := range []string{"long loop", "in", "equality", "sets", "replace", "doubled tree"} {
-		r, err := rule.Compile(costly[name], "claims")
+		r, err := rule.Compile(costly[name], new(pattern.Budget), "claims")
 		if err != nil {
 			b.Fatal(err)
 		}

@@ -111,12 +111,21 @@ func number(value any) (int64, bool) {
 	return int64(f), err == nil && f >= 0 && f < 1<<40
 }
 
+// CheckAddress returns nil if the list says that it is the one at uri.
+func (t *Token) CheckAddress(uri string) error {
+	if t.URI == "" || t.URI != uri {
+		return sdjwt.StatusUnknown.Errorf("the status list's sub is not the address in the credential")
+	}
+	return nil
+}
+
 // Check returns nil if the list is the one that ref names, is in force, and has
 // that entry as valid.
 func (t *Token) Check(ref sdjwt.StatusReference, now time.Time, leeway time.Duration) error {
+	if err := t.CheckAddress(ref.URI); err != nil {
+		return err
+	}
 	switch {
-	case t.URI == "" || t.URI != ref.URI:
-		return sdjwt.StatusUnknown.Errorf("the status list's sub is not the address in the credential")
 	case !t.ExpiresAt.IsZero() && !now.Before(t.ExpiresAt.Add(leeway)):
 		return sdjwt.StatusUnknown.Errorf("the status list expired at %s", t.ExpiresAt.UTC().Format(time.RFC3339))
 	case now.Add(leeway).Before(t.NotBefore):

@@ -10,6 +10,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -20,11 +21,13 @@ const (
 	maxListSize     = 4 << 20 // as fetched
 	maxListHeader   = 64 << 10
 	maxListAddress  = 2048
+	listOverhead    = 8 << 10
 )
 
 type fetchedList struct {
 	*statuslist.Token
 	header *sdjwt.Token // leads to the list's keys
+	bytes  int          // the most that both take
 }
 
 func (o *outside) CheckStatus(ctx context.Context, q StatusQuery) error {
@@ -45,7 +48,7 @@ func (o *outside) CheckStatus(ctx context.Context, q StatusQuery) error {
 		if err != nil {
 			return nil, 0, err
 		}
-		o.remote.weigh(name, slot, list.Size()+maxListHeader)
+		o.remote.weigh(name, slot, list.bytes)
 		return list, min(cmp.Or(list.TTL, defaultListLife), maxListLife), nil
 	})
 	_, isRefusal := errors.AsType[*sdjwt.Error](err)
@@ -68,7 +71,8 @@ func (o *outside) fetchList(ctx context.Context, q StatusQuery) (*fetchedList, e
 		return nil, err
 	}
 	text := strings.TrimSpace(string(body))
-	header, err := headerOf(text)
+	encoded, _, _ := strings.Cut(text, ".")
+	header, err := headerOf(encoded)
 	if err != nil {
 		return nil, err
 	}
@@ -77,12 +81,16 @@ func (o *outside) fetchList(ctx context.Context, q StatusQuery) (*fetchedList, e
 		return nil, err
 	}
 	token, err := statuslist.Parse(text, keys)
-	return &fetchedList{token, header}, err
+	if err != nil {
+		return nil, err
+	}
+	bytes := token.Size() + len(encoded)*jsonvalue.MaxGrowth + listOverhead
+	return &fetchedList{token, header, bytes}, token.CheckAddress(q.URI) // or a long sub would be kept
 }
 
-// headerOf returns a token with the header of a JWT and an empty payload.
-func headerOf(jwt string) (*sdjwt.Token, error) {
-	if encoded, _, _ := strings.Cut(jwt, "."); len(encoded) <= maxListHeader {
+// headerOf returns a token with this header and an empty payload.
+func headerOf(encoded string) (*sdjwt.Token, error) {
+	if len(encoded) <= maxListHeader {
 		if header, err := sdjwt.Parse(encoded+".e30.~", sdjwt.FormatSDJWT); err == nil {
 			return header, nil
 		}

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/fetch"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -31,6 +32,9 @@ func newAuthority(bundle, issuer string, remote *Remote) (*authority, error) {
 		root, err := x509.ParseCertificate(block.Bytes)
 		if err != nil || block.Type != "CERTIFICATE" {
 			return nil, fmt.Errorf("PEM block %d is not a certificate", count)
+		}
+		if jose.TooLarge(root.PublicKey) {
+			return nil, fmt.Errorf("the key of PEM block %d is past the limit of %d bits", count, jose.MaxRSABits)
 		}
 		roots.AddCert(root)
 	}

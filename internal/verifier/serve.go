@@ -33,9 +33,11 @@ const (
 type task = func(context.Context) error
 
 func (o *Options) servers(doors, probes http.Handler, registry prometheus.Gatherer) (tasks []task, _ error) {
-	add := func(listener net.Listener, handler http.Handler) {
+	add := func(listener net.Listener, secure *tls.Config, handler http.Handler) {
 		if listener != nil {
-			tasks = append(tasks, func(ctx context.Context) error { return serve(ctx, listener, handler) })
+			tasks = append(tasks, func(ctx context.Context) error {
+				return serve(ctx, &headerListener{Listener: listener}, secure, handler)
+			})
 		}
 	}
 	if o.HTTPS != nil {
@@ -45,22 +47,27 @@ func (o *Options) servers(doors, probes http.Handler, registry prometheus.Gather
 		}
 		tasks = append(tasks, certificates.Start)
 		// Without HTTP/2 a connection carries one request at a time, which the limits rely on.
-		add(tls.NewListener(o.HTTPS, &tls.Config{GetCertificate: certificates.GetCertificate, MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}}), doors)
+		add(o.HTTPS, &tls.Config{GetCertificate: certificates.GetCertificate, MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}}, doors)
 	}
 	metrics := http.NewServeMux()
 	metrics.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	add(o.HTTP, doors)
-	add(o.Probes, probes)
-	add(o.Metrics, metrics)
+	add(o.HTTP, nil, doors)
+	add(o.Probes, nil, probes)
+	add(o.Metrics, nil, metrics)
 	return tasks, nil
 }
 
-func serve(ctx context.Context, listener net.Listener, handler http.Handler) error {
+// serve speaks TLS if secure is set.
+func serve(ctx context.Context, plain *headerListener, secure *tls.Config, handler http.Handler) error {
+	listener := net.Listener(plain)
+	if secure != nil {
+		listener = tls.NewListener(plain, secure)
+	}
 	server := &http.Server{
 		Handler:           handler,
 		ReadHeaderTimeout: headerTimeout, ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
-		MaxHeaderBytes: maxHeaderBytes,
-		ErrorLog:       slog.NewLogLogger(logr.ToSlogHandler(log.FromContext(ctx)), slog.LevelInfo),
+		MaxHeaderBytes: maxHeaderBytes, ConnState: noteState,
+		ErrorLog: slog.NewLogLogger(logr.ToSlogHandler(log.FromContext(ctx)), slog.LevelInfo),
 	}
 	failed := make(chan error, 1)
 	go func() { failed <- server.Serve(listener) }()

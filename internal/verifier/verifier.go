@@ -86,7 +86,7 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 		Metrics:     webhook.NewMetrics(registry),
 		Log:         slog.New(slog.NewJSONHandler(lines, nil)),
 	}
-	watch, err := newWatch(ctx, cluster, o.Namespaces, doors)
+	watch, err := newWatch(ctx, countingErrors(cluster, registry), o.Namespaces, doors)
 	if err != nil {
 		return err
 	}

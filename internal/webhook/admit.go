@@ -1,7 +1,9 @@
 package webhook
 
 import (
+	"bytes"
 	"context"
+	"fmt"
 	"net/http"
 	"reflect"
 	"strings"
@@ -33,8 +35,16 @@ type admissionRequest struct {
 	OldObject map[string]any          `json:"oldObject"`
 }
 
+// maxAdmissionObjects bounds the memory of a review, where each object that is not empty
+// takes some 350 bytes. Two versions of the largest pod that etcd stores have about half as many.
+const maxAdmissionObjects = 250_000
+
 // admit uses nothing up, so a dry run is judged like any other.
 func (h *Handler) admit(w http.ResponseWriter, r *http.Request, body []byte) {
+	if bytes.Count(body, []byte(`{`))-bytes.Count(body, []byte(`{}`)) > maxAdmissionObjects {
+		writeFailure(w, http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is past the limit of %d JSON objects", maxAdmissionObjects))
+		return
+	}
 	var review admissionReview
 	if json.Unmarshal(body, &review) != nil || review.Kind != "AdmissionReview" || review.APIVersion != "admission.k8s.io/v1" || review.Request.UID == "" {
 		writeFailure(w, http.StatusBadRequest, "the body must be an AdmissionReview of admission.k8s.io/v1, with a request")

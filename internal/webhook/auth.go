@@ -14,14 +14,19 @@ import (
 // auth is forward auth. Envoy sends the client's method, and adds its path after the
 // policy's name; both are ignored.
 func (h *Handler) auth(w http.ResponseWriter, r *http.Request, path string) {
+	// An ingress that exposes only /v1/status would take /v1/auth/a/b/../../../status for that.
+	if strings.Contains(path+"/", "/../") || strings.HasPrefix(path, "../") {
+		writeFailure(w, http.StatusBadRequest, "the path has a segment ..; have the proxy normalize it")
+		return
+	}
 	var name types.NamespacedName
 	name.Namespace, path, _ = strings.Cut(path, "/")
 	name.Name, _, _ = strings.Cut(path, "/")
 	token := bearerToken(r.Header)
 
-	t := &ticket{gate: &h.gate}
+	t := &ticket{gate: h.gate}
 	defer t.leave()
-	if !t.hold(len(token)) || !t.enter() {
+	if !t.hold(len(token)) || !t.enter(r.Context()) {
 		h.shed(w)
 		return
 	}

@@ -2,6 +2,7 @@ package webhook
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -9,6 +10,9 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
+
+	"golang.org/x/sync/semaphore"
 
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -24,6 +28,11 @@ const (
 	freeBytes    = 16 << 10
 	maxHeldBytes = 16 << 20
 
+	// Once parsed, a request can take jsonvalue.MaxGrowth times its size. So large ones
+	// take turns: maxJudgedBytes at a time, or a larger one alone.
+	maxJudgedBytes = 1 << 20
+	maxTurnWait    = 5 * time.Second
+
 	lookEvery = 16
 )
 
@@ -35,12 +44,22 @@ type gate struct {
 	maxInFlight                int64
 	inFlight, heldBytes, alone atomic.Int64
 	turnstile                  chan struct{} // has room for one request a core
+	judgedBytes                *semaphore.Weighted
+}
+
+func newGate(maxInFlight int) *gate {
+	return &gate{
+		maxInFlight: int64(maxInFlight),
+		turnstile:   make(chan struct{}, runtime.GOMAXPROCS(0)),
+		judgedBytes: semaphore.NewWeighted(maxJudgedBytes),
+	}
 }
 
 // A ticket is one request's share of a gate. Its owner calls leave.
 type ticket struct {
 	gate    *gate
 	size    int64
+	turn    int64 // its part of judgedBytes
 	entered bool
 }
 
@@ -54,7 +73,10 @@ func (t *ticket) hold(n int) bool {
 }
 
 // enter reports whether the request may be judged.
-func (t *ticket) enter() bool {
+func (t *ticket) enter(ctx context.Context) bool {
+	if t.charged() > 0 && !t.awaitTurn(ctx) {
+		return false
+	}
 	t.entered = true
 	inFlight := t.gate.inFlight.Add(1)
 	if inFlight > t.gate.maxInFlight {
@@ -72,7 +94,21 @@ func (t *ticket) enter() bool {
 	return true
 }
 
+func (t *ticket) awaitTurn(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, maxTurnWait)
+	defer cancel()
+	turn := min(t.charged(), maxJudgedBytes)
+	if t.gate.judgedBytes.Acquire(ctx, turn) != nil {
+		return false
+	}
+	t.turn = turn
+	return true
+}
+
 func (t *ticket) leave() {
+	if t.turn > 0 {
+		t.gate.judgedBytes.Release(t.turn)
+	}
 	t.gate.heldBytes.Add(-t.charged())
 	if t.entered {
 		t.gate.inFlight.Add(-1)
@@ -97,7 +133,7 @@ func (r heldReader) Read(p []byte) (int, error) {
 // The body is serve's until it returns.
 func (h *Handler) withBody(limit int64, serve func(http.ResponseWriter, *http.Request, []byte)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		t := &ticket{gate: &h.gate}
+		t := &ticket{gate: h.gate}
 		defer t.leave()
 		body := buffers.Get().(*bytes.Buffer)
 		defer recycle(body)
@@ -111,7 +147,7 @@ func (h *Handler) withBody(limit int64, serve func(http.ResponseWriter, *http.Re
 			writeFailure(w, http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is past the limit of %d MiB", limit>>20))
 		case err != nil && !errors.Is(err, errOverloaded):
 			writeFailure(w, http.StatusBadRequest, "the body did not arrive whole")
-		case err != nil || !t.enter():
+		case err != nil || !t.enter(r.Context()):
 			h.shed(w)
 		default:
 			serve(w, r, body.Bytes())

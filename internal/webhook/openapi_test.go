@@ -63,6 +63,7 @@ func exchanges(f *fixture) []*http.Request {
 		newRequest("GET /v1/auth/shop/p", "", "Authorization: Bearer "+present(testissuer.Disclosing())),
 		newRequest("GET /v1/auth/shop/p", ""),
 		newRequest("GET /v1/auth/shop/absent", ""),
+		newRequest("GET /v1/auth/shop/..", ""),
 		newRequest("POST /v1/admit", admissionReviewOf("Pod", "x")),
 		newRequest("POST /v1/tokenreview/shop/login", tokenReviewOf("v1", present())),
 		newRequest("POST /v1/tokenreview/shop/absent", tokenReviewOf("v1", "x")),
@@ -103,11 +104,12 @@ func TestOpenAPIDescribesEveryAnswerAndNoOther(t *testing.T) {
 func checkExchange(t *testing.T, f *fixture, route *routers.Route, request *http.Request) (status int) {
 	input := &openapi3filter.RequestValidationInput{Request: request, Route: route}
 	var bodyErr error
-	if body := route.Operation.RequestBody; body != nil {
+	body := route.Operation.RequestBody
+	if body != nil {
 		bodyErr = openapi3filter.ValidateRequestBody(t.Context(), input, body.Value)
 	}
 	response := f.serve(request)
-	if refused := response.Code == http.StatusBadRequest || response.Code == http.StatusRequestEntityTooLarge; f.Ready() && refused != (bodyErr != nil) {
+	if refused := response.Code == http.StatusBadRequest || response.Code == http.StatusRequestEntityTooLarge; f.Ready() && body != nil && refused != (bodyErr != nil) {
 		t.Errorf("%s answers %d, and the file says of its body: %v", request.URL, response.Code, bodyErr)
 	}
 	err := openapi3filter.ValidateResponse(t.Context(), &openapi3filter.ResponseValidationInput{

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
-	"runtime"
 	"strings"
 	"time"
 
@@ -37,7 +36,7 @@ type Options struct {
 type Handler struct {
 	Options
 	mux  *http.ServeMux
-	gate gate
+	gate *gate
 }
 
 // A door is a way to a decision, as logs and metrics name it.
@@ -54,8 +53,7 @@ const authPrefix = "/v1/auth/"
 
 // New returns a handler.
 func New(options Options) *Handler {
-	h := &Handler{Options: options, mux: http.NewServeMux()}
-	h.gate.maxInFlight, h.gate.turnstile = int64(options.MaxInFlight), make(chan struct{}, runtime.GOMAXPROCS(0))
+	h := &Handler{Options: options, mux: http.NewServeMux(), gate: newGate(options.MaxInFlight)}
 	for pattern, serve := range h.routes() {
 		h.mux.HandleFunc(pattern, serve)
 	}

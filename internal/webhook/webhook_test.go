@@ -1,12 +1,14 @@
 package webhook
 
 import (
+	"context"
 	"encoding/json"
 	"io"
 	"net/http"
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus/testutil"
 	"k8s.io/apimachinery/pkg/types"
@@ -51,11 +53,18 @@ func TestANonceIsNeverDroppedInSilence(t *testing.T) {
 
 func TestAuthTakesAnyMethodAndPath(t *testing.T) {
 	f := newFixture(t)
-	for _, route := range []string{"HEAD /v1/auth/shop/p", "POST /v1/auth/shop/p/", "PROPFIND /v1/auth/shop/p//a%2Fb?c=d", "OPTIONS /v1/auth/shop/p/../login"} {
+	for _, route := range []string{"HEAD /v1/auth/shop/p", "POST /v1/auth/shop/p/", "PROPFIND /v1/auth/shop/p//a%2Fb?c=d", "OPTIONS /v1/auth/shop/p/./a../..b"} {
 		header := f.expect(t, newRequest(route, "body", "Authorization: bearer  "+f.credential.Present(), "X-Absent: forged"), http.StatusOK, "")
 		if !slices.Equal(header["X-Team"], []string{"shop"}) || !slices.Equal(header["X-Absent"], []string{""}) {
 			t.Errorf("%s: %q", route, header)
 		}
+	}
+}
+
+func TestAuthCannotPassForAnotherRoute(t *testing.T) {
+	f := newFixture(t)
+	for _, rest := range []string{"shop/p/../../../status/x", "shop/p/%2e%2e%2F%2E./../status/x", "shop/p/..", "../status/x"} {
+		f.expect(t, newRequest("GET /v1/auth/"+rest, "", "Authorization: Bearer "+f.credential.Present()), http.StatusBadRequest, "segment ..")
 	}
 }
 
@@ -108,10 +117,10 @@ func TestOverloadIsTurnedAwayAndUsesNothingUp(t *testing.T) {
 	verify := func(padding int) *http.Request {
 		return newRequest("POST /v1/verify/shop/p", presentation+strings.Repeat(" ", padding), "Content-Type: application/sd-jwt")
 	}
-	large, other := &ticket{gate: &f.gate}, &ticket{gate: &f.gate}
+	large, other := &ticket{gate: f.gate}, &ticket{gate: f.gate}
 	large.hold(freeBytes + maxHeldBytes)
-	large.enter()
-	other.enter()
+	large.enter(t.Context())
+	other.enter(t.Context())
 	f.expect(t, verify(0), http.StatusServiceUnavailable, "overloaded")
 	f.expect(t, newRequest("GET /v1/auth/shop/p", "", "Authorization: Bearer "+presentation), http.StatusServiceUnavailable, "overloaded")
 	other.leave()
@@ -121,6 +130,29 @@ func TestOverloadIsTurnedAwayAndUsesNothingUp(t *testing.T) {
 	if shed := testutil.ToFloat64(f.Metrics.shed); shed != 3 || f.gate.inFlight.Load() != 0 || f.gate.heldBytes.Load() != 0 {
 		t.Errorf("%v shed, %d in flight, %d bytes held", shed, f.gate.inFlight.Load(), f.gate.heldBytes.Load())
 	}
+}
+
+func TestLargeRequestsTakeTurns(t *testing.T) {
+	f := newFixture(t)
+	verify := func(ctx context.Context, padding int) *http.Request {
+		return newRequest("POST /v1/verify/shop/p", f.credential.Present()+strings.Repeat(" ", padding), "Content-Type: application/sd-jwt").WithContext(ctx)
+	}
+	large := &ticket{gate: f.gate}
+	if !large.hold(maxAdmissionBody) || !large.enter(t.Context()) {
+		t.Fatal("the largest request found no room alone")
+	}
+	impatient, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
+	defer cancel()
+	f.expect(t, verify(impatient, freeBytes), http.StatusServiceUnavailable, "overloaded")
+	f.expect(t, verify(t.Context(), 0), http.StatusOK, `"valid":true`)
+	large.leave()
+	f.expect(t, verify(t.Context(), freeBytes), http.StatusOK, `"valid":true`)
+}
+
+func TestAReviewOfTooManyObjectsIsNotParsed(t *testing.T) {
+	f := newFixture(t)
+	f.expect(t, newRequest("POST /v1/admit", strings.Repeat(`{ "":`, maxAdmissionObjects+1)), http.StatusRequestEntityTooLarge, "250000 JSON objects")
+	f.expect(t, newRequest("POST /v1/admit", strings.Repeat(`{"":{},`, maxAdmissionObjects)), http.StatusBadRequest, "must be an AdmissionReview")
 }
 
 func TestSlowClientsTakeNoPlace(t *testing.T) {

@@ -2,7 +2,9 @@ package sdjwt
 
 import (
 	"crypto"
+	"crypto/ed25519"
 	"crypto/sha256"
+	"slices"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 )
@@ -34,6 +36,9 @@ func (c *SignatureCache) lookup(jwt string) (id [sha256.Size]byte, signer crypto
 
 func (c *SignatureCache) remember(id [sha256.Size]byte, signer crypto.PublicKey) {
 	if c != nil && c.signers != nil {
+		if key, ok := signer.(ed25519.PublicKey); ok {
+			signer = slices.Clone(key) // it may be part of a large certificate
+		}
 		c.signers.Add(id, signer)
 	}
 }

@@ -128,3 +128,16 @@ func TestEBSITakesASubjectWhoseDIDHoldsNoKey(t *testing.T) {
 	o.Holder, o.Subject = nil, "did:ebsi:company"
 	wantEqual(t, toJSON(alwaysShown(`{}`, sdjwt.FormatEBSI, o)["credentialSubject"]), `{"id":"did:ebsi:company"}`)
 }
+
+func TestAFilterSaysWhereInACredentialItApplies(t *testing.T) {
+	const claims = `{"diagnosis":{"private":true},"team":"shop"}`
+	for _, format := range []sdjwt.Format{sdjwt.FormatW3C, sdjwt.FormatEBSI} {
+		_, err := sdjwt.Issue(object(claims), format, issueOptions(format, "[?@.private]"))
+		wantBadOption(t, err, "Disclosable", "starts with a filter")
+		credential := receive(must(sdjwt.Issue(object(claims), format, issueOptions(format, "credentialSubject[?@.private]"))), format)
+		_, err = credential.Present(presentOptions("[?!@.private]"))
+		wantBadOption(t, err, "Disclose", "starts with a filter")
+		shown := must(sdjwt.Verify(must(credential.Present(presentOptions("credentialSubject[?!@.private]"))), format, bound())).Claims
+		wantEqual(t, changed(subjectOf(shown, format), `{"id":null}`), object(`{"team":"shop"}`))
+	}
+}

@@ -114,9 +114,12 @@ func (r *rules) bases(root *claimpath.Node) []*claimpath.Node {
 
 // find runs a path from the first base at which it misses nothing.
 func find(option, text string, bases []*claimpath.Node, budget *claimpath.Budget) (s claimpath.Selection, exact bool, _ error) {
-	path, err := claimpath.Parse(text)
+	path, err := claimpath.Parse(text, &budget.Patterns)
 	if err != nil {
 		return s, false, badOption(option, "%w", err)
+	}
+	if len(bases) > 1 && path.StartsWithFilter() { // it never misses, so it would judge the subject as one claim
+		return s, false, badOption(option, "path %q starts with a filter; in a W3C credential, say where it applies, as in %s[?...]", text, subjectMember)
 	}
 	for _, base := range bases {
 		if s, err = path.Select(base, budget); err != nil {

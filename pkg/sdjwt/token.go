@@ -182,6 +182,9 @@ func (t *Token) Certificates() ([]*x509.Certificate, error) {
 		if err != nil {
 			return nil, Malformed.Errorf("x5c[%d] is not a certificate", i)
 		}
+		if jose.TooLarge(certificate.PublicKey) {
+			return nil, LimitExceeded.Errorf("the key of x5c[%d] is past the limit of %d bits", i, jose.MaxRSABits)
+		}
 		chain = append(chain, certificate)
 	}
 	return chain, nil

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
 	"testing"
 	"time"
 
@@ -61,7 +62,17 @@ func TestSigningInAndLosingTheAPIServer(t *testing.T) {
 	testcluster.Eventually(t, func() error { return s.verify("payments", credential.Present()).verdict(sdjwt.Revoked) })
 	must(t, kubectl.Refused("Unauthorized", "auth", "whoami"))
 
+	apiErrors := func() string {
+		return regexp.MustCompile(`\nsdjwt_verifier_api_errors_total \d+`).FindString(s.get(s.metrics + "/metrics").body)
+	}
+	before := apiErrors()
 	must(t, cluster.ControlPlane.APIServer.Stop())
+	testcluster.Eventually(t, func() error {
+		if apiErrors() == before {
+			return errors.New("no metric shows that the API server is gone")
+		}
+		return nil
+	})
 	good := w.corp.Issue(testissuer.Claims())
 	must(t, errors.Join(
 		s.get(s.probes+"/readyz").is(http.StatusOK, "ok"),

@@ -45,6 +45,12 @@ groups:
     labels: {severity: critical}
     annotations:
       summary: The policy {{ $labels.namespace }}/{{ $labels.policy }} answers {{ $labels.reason }}.
+  - alert: SDJWTVerifierCutOff
+    expr: rate(sdjwt_verifier_api_errors_total[3m]) > 0
+    for: 10m
+    labels: {severity: critical}
+    annotations:
+      summary: The verifier {{ $labels.pod }} cannot read from the API server, and sees no revocation or change of policy.
   - alert: SDJWTVerifierOverloaded
     expr: sum(rate(sdjwt_requests_shed_total[5m])) > 0
     for: 5m
