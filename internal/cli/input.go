@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 
 	"golang.org/x/term"
 
@@ -59,9 +60,12 @@ func withoutSecret(name string, err error) error {
 
 func looksPasted(name string) bool {
 	_, notToken := userfile.Token([]byte(name))
-	_, notKey := userfile.PrivateKey([]byte(name))
-	return len(name) > 100 && notToken == nil || notKey == nil
+	return len(name) > 100 && notToken == nil || pastedText.MatchString(name)
 }
+
+// pastedText matches a key that is too damaged to parse too: PEM, JSON, or either in
+// base64.
+var pastedText = regexp.MustCompile(`-----|[{"\n]|\\n|[A-Za-z0-9+_=-]{64}|^[A-Za-z0-9+/=\s]{160,}$|^(LS0t|ey[JA]|ewo)`)
 
 type spentReader struct{}
 

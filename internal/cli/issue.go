@@ -134,21 +134,31 @@ func (i *issue) save(entries map[string][]byte, batchSize int) error {
 	for _, name := range slices.Sorted(maps.Keys(entries)) {
 		files = append(files, userfile.File{Path: filepath.Join(i.out, name), Data: entries[name], Public: name == mount.IssuerKeysFile})
 	}
-	if err := i.checkInputsSurvive(files); err != nil {
+	leftovers := i.membersFrom(batchSize)
+	touched := slices.Clone(leftovers)
+	for _, file := range files {
+		touched = append(touched, file.Path)
+	}
+	if err := i.checkInputsSurvive(touched); err != nil {
 		return err
 	}
 	if err := write(files, i.force); err != nil || !i.force {
 		return err
 	}
-	return i.removeMembersFrom(batchSize)
+	for _, path := range leftovers {
+		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return Failure{err}
+		}
+	}
+	return nil
 }
 
 // checkInputsSurvive keeps --force from writing over the signing key or the manifest.
-func (i *issue) checkInputsSurvive(files []userfile.File) error {
+func (i *issue) checkInputsSurvive(touched []string) error {
 	for _, name := range []string{i.keyFile, i.file} {
 		input, _ := os.Stat(name)
-		for _, file := range files {
-			if output, _ := os.Stat(file.Path); input != nil && output != nil && os.SameFile(input, output) {
+		for _, path := range touched {
+			if output, _ := os.Stat(path); input != nil && output != nil && os.SameFile(input, output) {
 				return fmt.Errorf("--out would write over %s; choose another folder", name)
 			}
 		}
@@ -156,18 +166,14 @@ func (i *issue) checkInputsSurvive(files []userfile.File) error {
 	return nil
 }
 
-// removeMembersFrom removes what is left of a larger batch, which would pass for a
-// part of the new one.
-func (i *issue) removeMembersFrom(first int) error {
+// membersFrom returns the files that are left of a larger batch, which would pass for
+// a part of the new one.
+func (i *issue) membersFrom(first int) (paths []string) {
 	for member := first; ; member++ {
-		switch err := os.Remove(filepath.Join(i.out, mount.CredentialFile(member))); {
-		case errors.Is(err, fs.ErrNotExist):
-			return nil
-		case err != nil:
-			return Failure{err}
+		credential := filepath.Join(i.out, mount.CredentialFile(member))
+		if _, err := os.Lstat(credential); err != nil {
+			return paths
 		}
-		if err := os.Remove(filepath.Join(i.out, mount.HolderKeyFile(member))); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return Failure{err}
-		}
+		paths = append(paths, credential, filepath.Join(i.out, mount.HolderKeyFile(member)))
 	}
 }

@@ -49,7 +49,7 @@ The exit code is 0 for a valid token, 1 for a refusal, and 2 for a wrong call.`,
 	f := c.Flags()
 	f.StringVar(&v.jwksFile, "jwks", "", "`FILE` with the issuer's public keys: a JWKS, a JWK or PEM")
 	choiceFlag(c, &v.format, "format", "", sdjwt.Formats(), "the format to accept")
-	f.StringArrayVar(&v.typ, "typ", nil, "a typ `HEADER` to accept beside the format's own; may be repeated")
+	f.StringArrayVar(&v.typ, "typ", nil, "a typ `HEADER` to accept beside the one that the format requires; may be repeated")
 	f.StringVar(&v.audience, "audience", "", "this verifier's `NAME`")
 	f.StringVar(&v.nonce, "nonce", "", "require a key binding with this `NONCE`")
 	f.BoolVar(&v.noKeyBinding, "no-key-binding", false, "accept the token from whoever has it")

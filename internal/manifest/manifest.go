@@ -15,6 +15,7 @@ import (
 	strictjson "sigs.k8s.io/json"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuance"
 )
 
 // An Input is an SDCredential with the objects beside it.
@@ -49,7 +50,7 @@ func Read(data []byte, name, namespace string) (*Input, error) {
 	}
 	in := &Input{Credential: new(v1alpha1.SDCredential)}
 	for _, document := range documents {
-		if err := in.add(document, namespace); err != nil {
+		if err := in.add(document, namespace, 0); err != nil {
 			return nil, err
 		}
 	}
@@ -67,8 +68,14 @@ func Read(data []byte, name, namespace string) (*Input, error) {
 	return in, nil
 }
 
+// maxListDepth keeps the work linear, since each level reads all that is below it.
+const maxListDepth = 4
+
 // add takes an object, or those in a list. It passes over what is neither.
-func (in *Input) add(document json.RawMessage, namespace string) error {
+func (in *Input) add(document json.RawMessage, namespace string, depth int) error {
+	if depth > maxListDepth {
+		return fmt.Errorf("its lists of objects nest past the limit of %d levels", maxListDepth)
+	}
 	var items []json.RawMessage
 	var head struct {
 		object
@@ -89,7 +96,7 @@ func (in *Input) add(document json.RawMessage, namespace string) error {
 	}
 	_ = json.Unmarshal(head.Items, &items) // a list without items adds nothing
 	for _, item := range items {
-		if err := in.add(item, namespace); err != nil {
+		if err := in.add(item, namespace, depth+1); err != nil {
 			return err
 		}
 	}
@@ -168,6 +175,7 @@ func (in *Input) readIssuerKey() error {
 	var key v1alpha1.IssuerKey
 	err = found.decode(&key)
 	in.IssuerKey = key.Spec
+	in.IssuerKey.MaxDuration = cmp.Or(key.Spec.MaxDuration, v1alpha1.Duration(issuance.DefaultMaxDuration.String()))
 	return err
 }
 

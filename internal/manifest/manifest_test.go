@@ -1,15 +1,20 @@
 package manifest_test
 
 import (
+	"bytes"
+	"encoding/base64"
 	"encoding/json"
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 	"unicode/utf8"
 
 	"github.com/google/go-cmp/cmp"
+	"k8s.io/apimachinery/pkg/util/validation"
 	kubeyaml "sigs.k8s.io/yaml"
 
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/manifest"
 )
@@ -181,6 +186,40 @@ func FuzzRead(f *testing.F) {
 			if diff := cmp.Diff(want, got); diff != "" {
 				t.Fatal(text, diff)
 			}
+		}
+	})
+}
+
+func TestListsNestOnlySoDeep(t *testing.T) {
+	nested := func(levels int) string {
+		return strings.Repeat("[", levels) + fmt.Sprintf(asJSON, "{}") + strings.Repeat("]", levels)
+	}
+	read(t, nested(4))
+	if _, err := manifest.Read([]byte(nested(5)), "", "shop"); !strings.Contains(fmt.Sprint(err), "limit of 4 levels") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestAKeyInTheFileHasTheClustersMaxDuration(t *testing.T) {
+	for text, want := range map[string]time.Duration{head: 0, head + "---\n" + issuerKey: 365 * 24 * time.Hour} {
+		if got, err := read(t, text).IssuerKey.MaxDuration.Or(0); err != nil || got != want {
+			t.Errorf("got %s (%v), want %s", got, err, want)
+		}
+	}
+}
+
+// FuzzSource checks that any bytes come out of a Secret as they went in.
+func FuzzSource(f *testing.F) {
+	f.Add("id", []byte("L-42\n"))
+	f.Add("no", []byte{0xff, 0})
+	f.Fuzz(func(t *testing.T, key string, value []byte) {
+		if len(validation.IsConfigMapKey(key)) > 0 {
+			return
+		}
+		secret := fmt.Sprintf("---\nkind: Secret\nmetadata: {name: s}\ndata: {%q: %q}\n", key, base64.StdEncoding.EncodeToString(value))
+		got, err := read(t, head+secret).Source(v1alpha1.ClaimSource{SecretKeyRef: &v1alpha1.KeyRef{Name: "s", Key: key}})
+		if err != nil || !bytes.Equal(got, value) {
+			t.Fatalf("got %q (%v), want %q", got, err, value)
 		}
 	})
 }

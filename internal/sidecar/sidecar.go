@@ -2,6 +2,7 @@
 package sidecar
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -92,17 +93,23 @@ func refusal(r *http.Request) string {
 	return ""
 }
 
-// keepRedirectHere makes a redirect within the service relative, so that the
-// caller follows it through the proxy.
+// keepRedirectHere makes a redirect below the upstream's path relative, so that the
+// caller follows it through the proxy. Others within the service become absolute, or
+// the proxy would put that path before them.
 func (p *Proxy) keepRedirectHere(response *http.Response) error {
 	if target, _ := response.Location(); target != nil && origin.Same(target, p.Upstream) {
-		target.Scheme, target.Host, target.User = "", "", nil
-		local, below := strings.CutPrefix(target.String(), strings.TrimSuffix(p.Upstream.EscapedPath(), "/"))
-		if below && strings.HasPrefix(local, "/") && !strings.HasPrefix(local, "//") {
-			response.Header.Set("Location", local)
-		}
+		response.Header.Set("Location", p.throughProxy(target))
 	}
 	return nil
+}
+
+func (p *Proxy) throughProxy(target *url.URL) string {
+	rest, below := strings.CutPrefix(target.EscapedPath(), strings.TrimSuffix(p.Upstream.EscapedPath(), "/"))
+	if rest = cmp.Or(rest, "/"); !below || !strings.HasPrefix(rest, "/") || strings.HasPrefix(rest, "//") {
+		return target.String()
+	}
+	tail := url.URL{RawQuery: target.RawQuery, Fragment: target.Fragment, RawFragment: target.RawFragment}
+	return rest + tail.String()
 }
 
 func (p *Proxy) fail(w http.ResponseWriter, r *http.Request, err error) {

@@ -116,8 +116,9 @@ func TestARedirectWithinTheServiceLeadsThroughTheProxy(t *testing.T) {
 	for target, want := range map[string]string{
 		r.upstream.URL + "/api/next?a=1": "/next?a=1",
 		"/api/next":                      "/next",
-		"/apiary":                        "/apiary",
-		"/api//other.example":            "/api//other.example",
+		"/apiary":                        r.upstream.URL + "/apiary",
+		"/api?a=1#b":                     "/?a=1#b",
+		"/api//other.example":            r.upstream.URL + "/api//other.example",
 		"https://other.example/api/next": "https://other.example/api/next",
 	} {
 		if got := r.send("GET / HTTP/1.1", "Host: localhost", "X-To: "+target); got.location != want {

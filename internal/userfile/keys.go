@@ -165,7 +165,13 @@ func jsonKeys(text []byte) ([]jwk, error) {
 	return keys, nil
 }
 
+// maxBlocks bounds the work of comparing each key or certificate with the others.
+const maxBlocks = 32
+
 func pemKeys(text []byte) ([]jwk, error) {
+	if bytes.Count(text, []byte("-----BEGIN ")) > maxBlocks {
+		return nil, fmt.Errorf("it is past the limit of %d PEM blocks; give only the issuer's keys, or a JWKS", maxBlocks)
+	}
 	var keys []jwk
 	var certificates []*x509.Certificate
 	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {

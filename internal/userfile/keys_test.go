@@ -123,7 +123,7 @@ func TestTheKeyForEncryptionIsTheOneMarkedSo(t *testing.T) {
 }
 
 // FuzzKeys checks that keys that were read come back the same from a JWKS, and
-// that the public key of a private key's file is that key's.
+// that every reader finds the same key in a file of one.
 func FuzzKeys(f *testing.F) {
 	_, public := forms(must(sdjwt.GenerateKey(sdjwt.ES256)))
 	for _, text := range public {
@@ -140,6 +140,20 @@ func FuzzKeys(f *testing.F) {
 		}
 		if key, err := userfile.PrivateKey(data); err == nil && len(set) == 1 && !jose.SameKey(set[0].Key, key.Signer.Public()) {
 			t.Fatal("the file gives a private key and another's public key")
+		} else if err == nil && key.Certificates != nil && !jose.SameKey(must(x509.ParseCertificate(key.Certificates[0])).PublicKey, key.Signer.Public()) {
+			t.Fatal("the chain starts with another key")
+		}
+		to, notPublic := userfile.EncryptionKey(data)
+		if key, err := userfile.DecryptionKey(data); err == nil && notPublic == nil && !jose.SameKey(to.Key, key.Signer.Public()) {
+			t.Fatal("the file encrypts to one key and decrypts with another")
 		}
 	})
+}
+
+func TestPEMHoldsOnlySoManyKeys(t *testing.T) {
+	_, public := forms(must(sdjwt.GenerateKey(sdjwt.ES256)))
+	must(userfile.PublicKeys([]byte(strings.Repeat(public["SPKI"], 32))))
+	if _, err := userfile.PublicKeys([]byte(strings.Repeat(public["SPKI"], 33))); err == nil || !strings.Contains(err.Error(), "limit of 32 PEM blocks") {
+		t.Errorf("got %v", err)
+	}
 }

@@ -5,6 +5,7 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -49,5 +50,13 @@ func Token(data []byte) (string, error) {
 func holdsSeveral(token string) bool {
 	_, rest, _ := strings.Cut(token, "~")
 	disclosures := rest[:strings.LastIndexByte(rest, '~')+1]
-	return strings.Count(token, ".") > 4 || strings.Contains(disclosures, ".")
+	return strings.Count(token, ".") > 4 || strings.Contains(disclosures, ".") || sdjwt.IsEncrypted(token) && startsSigned(token)
+}
+
+// startsSigned tells two JWTs from one JWE, which has as many dots.
+func startsSigned(token string) bool {
+	encoded, _, _ := strings.Cut(token, ".")
+	value, _ := jose.DecodeJSON(encoded) // what is no header is refused later
+	header, _ := value.(map[string]any)
+	return header != nil && header["enc"] == nil
 }

@@ -93,6 +93,7 @@ func TestWhatIsNotOneTokenIsNamed(t *testing.T) {
 	for _, c := range [][2]string{
 		{" \n", "empty"},
 		{compactToken + "\n" + compactToken, "more than one token"},
+		{"e30.b.c\ne30.b.c", "more than one token"},
 		{"a.b.c~d~\na.b.c~d~", "more than one token"},
 		{jsonToken + "\n" + jsonToken, "not one whole JSON object"},
 		{"// note\n" + jsonToken, "starts with a comment"},

@@ -1,0 +1,59 @@
+package cli
+
+import (
+	"net"
+	"strconv"
+	"strings"
+	"testing"
+)
+
+func FuzzAnInstantIsTheSameInBothSpellings(f *testing.F) {
+	for _, seed := range []string{"0", "-1", "1797931521", "1797931521000", "2030-01-02T15:04:05.5+01:00", "9999-12-31T23:59:59Z"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		var read instant
+		if err := read.Set(text); err != nil {
+			if !read.IsZero() {
+				t.Fatalf("%q was refused, and still set %v", text, read)
+			}
+			return
+		}
+		spellings := []string{read.String()}
+		if read.Unix() <= lastSecond { // a zone can put the end of the year 9999 past it
+			spellings = append(spellings, strconv.FormatInt(read.Unix(), 10))
+		}
+		for _, spelling := range spellings {
+			var again instant
+			if err := again.Set(spelling); err != nil || again.IsZero() || again.Unix() != read.Unix() {
+				t.Fatalf("%q is %v, but %q is %v: %v", text, read, spelling, again, err)
+			}
+		}
+	})
+}
+
+func FuzzAListenAddressLeavesLoopbackOnlyForANamedHost(f *testing.F) {
+	for _, seed := range []string{"9000", ":9000", "[::1]:9000", "0.0.0.0:9000", "::", "[]:1"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, given string) {
+		host, _, err := net.SplitHostPort(listenAddress(given))
+		if err == nil && host != "127.0.0.1" && (host == "" || !strings.HasPrefix(strings.TrimPrefix(given, "["), host)) {
+			t.Fatalf("%q listens on %q", given, host)
+		}
+	})
+}
+
+func TestAKeyGivenAsAFilesNameIsNotPrinted(t *testing.T) {
+	pem := "-----BEGIN PRIVATE KEY-----\nSECRET\n-----END PRIVATE KEY-----"
+	for _, name := range []string{
+		pem, strings.ReplaceAll(pem, "\n", `\n`), `{"d":"SECRET"`, "LS0tLSSECRET", "SECRET" + strings.Repeat("A", 58), strings.Repeat("SECRET/", 30),
+	} {
+		if _, err := new(Env).read(name); err == nil || strings.Contains(err.Error(), "SECRET") || !strings.Contains(err.Error(), "looks like a token or a key") {
+			t.Errorf("got %v", err)
+		}
+	}
+	if _, err := new(Env).read("keys/absent.pem"); err == nil || !strings.Contains(err.Error(), "keys/absent.pem") {
+		t.Errorf("got %v", err)
+	}
+}
