@@ -3,7 +3,7 @@ export CGO_ENABLED ?= 0
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 LDFLAGS := -s -w -X github.com/sdjwt-operator/sdjwt-operator/internal/version.stamped=$(VERSION)
 
-.PHONY: help demo test build kube lint generate bench
+.PHONY: help demo test build kube lint generate bench fuzz
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
@@ -33,5 +33,8 @@ generate: ## Write deep copies, CRDs, roles and what is rendered from them
 
 bench: kube build ## Measure each figure beside its floor
 	hack/bench.sh
+
+fuzz: kube ## Run the fuzz targets that match FUZZ, each for FUZZTIME
+	hack/fuzz.sh
 
 include hack/install.mk

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
 	"sync"
 	"testing"
 
@@ -57,4 +58,16 @@ func TestMemberOf(t *testing.T) {
 			t.Errorf("%s: %d, %t", name, got, ok)
 		}
 	}
+}
+
+func FuzzEachMemberHasOneName(f *testing.F) {
+	for _, seed := range []string{"credential", "credential-7", "credential-0", "credential-07", "credential--1", "holder.jwk"} {
+		f.Add(seed)
+	}
+	canonical := regexp.MustCompile(`^credential(-[1-9][0-9]{0,17})?$`)
+	f.Fuzz(func(t *testing.T, name string) {
+		if member, ok := mount.MemberOf(name); ok != canonical.MatchString(name) && member < 1e18 || ok && mount.CredentialFile(member) != name {
+			t.Fatalf("%q gives %d, %t", name, member, ok)
+		}
+	})
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"testing"
 	"time"
 
@@ -77,7 +78,11 @@ func NewClient(config *rest.Config) (client.WithWatch, error) {
 }
 
 // Run is a TestMain: it sets *cluster for the tests, and returns their exit code.
+// The worker processes of a fuzz run get no cluster.
 func Run(m *testing.M, cluster **Cluster, configure ...func(*envtest.Environment)) int {
+	if slices.Contains(os.Args, "-test.fuzzworker") {
+		return m.Run()
+	}
 	var err error
 	if *cluster, err = Start(configure...); err != nil {
 		fmt.Fprintln(os.Stderr, err)
