@@ -6,6 +6,7 @@ import (
 	"errors"
 	"regexp"
 	"regexp/syntax"
+	"strings"
 )
 
 // Size returns about how many instructions an expression compiles to. Matching
@@ -42,21 +43,10 @@ func CompileIRegexp(expression string, whole bool) (*regexp.Regexp, error) {
 	if _, err := Size(expression); err != nil { // or a stray ) would escape the group below
 		return nil, err
 	}
-	var out []byte
-	inClass := false
-	for i := 0; i < len(expression); i++ {
-		switch c := expression[i]; {
-		case c == '\\' && i+1 < len(expression):
-			i++
-			out = append(out, c, expression[i])
-		case c == '.' && !inClass:
-			out = append(out, `[^\n\r]`...)
-		default:
-			inClass = c == '[' || inClass && c != ']'
-			out = append(out, c)
-		}
+	text, err := narrowDots(expression)
+	if err != nil {
+		return nil, err
 	}
-	text := string(out)
 	if whole {
 		text = `\A(?:` + text + `)\z`
 	}
@@ -65,4 +55,28 @@ func CompileIRegexp(expression string, whole bool) (*regexp.Regexp, error) {
 		return nil, errSyntax
 	}
 	return compiled, nil
+}
+
+// narrowDots writes each dot outside a class as a class without line ends. It refuses
+// Go's further ways to quote a dot, which RFC 9485 does not have.
+func narrowDots(expression string) (string, error) {
+	var out []byte
+	inClass := false
+	for i := 0; i < len(expression); i++ {
+		switch c, rest := expression[i], expression[i:]; {
+		case strings.HasPrefix(rest, `\Q`):
+			return "", errors.New(`it has \Q; put a backslash before each special character instead`)
+		case c == '\\' && len(rest) > 1:
+			i++
+			out = append(out, c, expression[i])
+		case inClass && c == '[', strings.HasPrefix(rest, "[]"), strings.HasPrefix(rest, "[^]"):
+			return "", errors.New("it has a bracket inside a class; put a backslash before it")
+		case c == '.' && !inClass:
+			out = append(out, `[^\n\r]`...)
+		default:
+			inClass = c == '[' || inClass && c != ']'
+			out = append(out, c)
+		}
+	}
+	return string(out), nil
 }

@@ -21,6 +21,8 @@ func TestCompileIRegexp(t *testing.T) {
 		{"a.", "a\r", true, false},
 		{"a[.]", "ax", true, false},
 		{`a\.`, "a.", true, true},
+		{`[\[\].]+.`, "[].x", true, true},
+		{`\\Q.`, `\Qx`, true, true},
 	} {
 		compiled, err := pattern.CompileIRegexp(c.expression, c.whole)
 		if err != nil || compiled.MatchString(c.text) != c.want {
@@ -29,6 +31,19 @@ func TestCompileIRegexp(t *testing.T) {
 	}
 	if _, err := pattern.CompileIRegexp("a)|(b", true); err == nil {
 		t.Error("a stray ) escaped the anchors")
+	}
+}
+
+func TestGosFurtherWaysToQuoteADotAreRefused(t *testing.T) {
+	for expression, want := range map[string]string{
+		"[].0]":        "a bracket inside a class",
+		"[^].0]":       "a bracket inside a class",
+		"[[:alpha:].]": "a bracket inside a class",
+		`\Q.\E`:        `it has \Q`,
+	} {
+		if _, err := pattern.CompileIRegexp(expression, false); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want %q", expression, err, want)
+		}
 	}
 }
 
