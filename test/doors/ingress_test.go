@@ -3,10 +3,12 @@ package doors
 import (
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -33,8 +35,44 @@ func (s *server) nginx(program, backend string) string {
 	return "http://" + address
 }
 
+// traefik does the same for Traefik.
+func (s *server) traefik(program, backend string) string {
+	address := testserver.FreeAddress(s)
+	config := recipe(s, "yaml",
+		"https://"+serviceName, s.url, "/v1/auth/shop/", "/v1/auth/"+s.namespace+"/", "/etc/sdjwt/ca.crt", filepath.Join(s.tlsDir, "ca.crt"))
+	config += "\n  routers: {all: {rule: 'PathPrefix(`/`)', service: backend, middlewares: [sdjwt, sdjwt-drop]}}"
+	config += fmt.Sprintf("\n  services: {backend: {loadBalancer: {servers: [{url: %q}]}}}\n", backend)
+	testserver.Start(s, address, exec.Command(program, "--global.checkNewVersion=false", "--global.sendAnonymousUsage=false",
+		"--entryPoints.web.address="+address, "--providers.file.filename="+writeFile(s, "traefik.yaml", config)))
+	url := "http://" + address
+	testcluster.Eventually(s, func() error { return s.get(url).is(http.StatusUnauthorized, "Malformed") }) // it listens before it has routes
+	return url
+}
+
 func TestFromTheSidecarThroughNginx(t *testing.T) {
 	program := testserver.Program(t, "nginx")
+	testIngress(t, func(s *server, backend string) string { return s.nginx(program, backend) })
+}
+
+func TestFromTheSidecarThroughTraefik(t *testing.T) {
+	program, err := exec.LookPath("traefik")
+	if err != nil { // in CI too, since Debian has no package of it
+		t.Skip("skipped: traefik is not installed")
+	}
+	testIngress(t, func(s *server, backend string) string { return s.traefik(program, backend) })
+}
+
+// echo answers with the request, less empty headers and those that a client or proxy adds unasked.
+func echo(w http.ResponseWriter, r *http.Request) {
+	unasked := []string{"Connection", "Content-Length", "User-Agent", "Accept-Encoding", "X-Real-Ip"}
+	maps.DeleteFunc(r.Header, func(name string, values []string) bool {
+		return slices.Contains(unasked, name) || strings.HasPrefix(name, "X-Forwarded-") || slices.Equal(values, []string{""})
+	})
+	body, _ := io.ReadAll(r.Body)
+	fmt.Fprintf(w, "%s %s %q %s.", r.Method, r.URL, r.Header, body)
+}
+
+func testIngress(t *testing.T, start func(s *server, backend string) (url string)) {
 	w := newWorld(t, shared)
 	w.policy("payments", func(s *spec) {
 		s.RequiredClaims, s.Headers = []string{"team"}, map[string]string{"X-Team": "team", "X-Roles": "roles"}
@@ -44,21 +82,17 @@ func TestFromTheSidecarThroughNginx(t *testing.T) {
 	var reached atomic.Int32
 	backend := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		reached.Add(1)
-		for _, name := range []string{"Connection", "Content-Length", "User-Agent", "Accept-Encoding"} {
-			r.Header.Del(name)
-		}
-		body, _ := io.ReadAll(r.Body)
-		fmt.Fprintf(w, "%s %s %q %s.", r.Method, r.URL, r.Header, body)
+		echo(w, r)
 	}))
 	defer backend.Close()
-	nginx := s.nginx(program, backend.URL)
+	ingress := start(s, backend.URL)
 
 	credential, address := w.corp.Issue(testissuer.Claims()), testserver.FreeAddress(t)
 	testserver.Start(t, address, exec.Command(buildCLI(t), "proxy", "--listen", address, "--credential", w.mount(credential),
-		"--upstream", nginx, "--audience", testissuer.Audience, "--disclose", "team", "--disclose", "salary"))
+		"--upstream", ingress, "--audience", testissuer.Audience, "--disclose", "team", "--disclose", "salary"))
 	sidecar := "http://" + address
 	for range 2 {
-		answer := s.send(http.MethodPost, sidecar+"/refunds?id=1", strings.NewReader("body"), "X-Team: forged", "X-Roles: admin", "X_Roles: admin")
+		answer := s.send(http.MethodPost, sidecar+"/refunds?id=1", strings.NewReader("body"), "X-Team: forged", "X-Roles: admin", "X_Roles: admin", "x_team: forged")
 		must(t, answer.is(http.StatusOK, `POST /refunds?id=1 map["X-Team":["shop"]] body.`))
 	}
 
@@ -67,7 +101,7 @@ func TestFromTheSidecarThroughNginx(t *testing.T) {
 	}
 	long := strings.Repeat("x", 40<<10)
 	hostile := bearer(w.corp.Issue(sdjwt.Claims{"team": "a\r\nX-Admin: 1", "roles": []any{"read", long}}), "*")
-	must(t, s.get(nginx, hostile).is(http.StatusOK, `GET / map["X-Roles":["read,`+long+`"] "X-Team":["a%0D%0AX-Admin: 1"]] .`))
+	must(t, s.get(ingress, hostile).is(http.StatusOK, `GET / map["X-Roles":["read,`+long+`"] "X-Team":["a%0D%0AX-Admin: 1"]] .`))
 
 	stops := func(a answer, status int, reason sdjwt.Reason) {
 		t.Helper()
@@ -75,9 +109,9 @@ func TestFromTheSidecarThroughNginx(t *testing.T) {
 			t.Errorf("got %d %q, want %d %s", a.status, a.header, status, reason)
 		}
 	}
-	stops(s.get(nginx, hostile), http.StatusUnauthorized, sdjwt.Replayed)
-	stops(s.get(nginx, "X-Team: shop"), http.StatusUnauthorized, "Bearer")
-	stops(s.get(nginx, bearer(credential, "roles")), http.StatusForbidden, "")
+	stops(s.get(ingress, hostile), http.StatusUnauthorized, sdjwt.Replayed)
+	stops(s.get(ingress, "X-Team: shop"), http.StatusUnauthorized, "Bearer")
+	stops(s.get(ingress, bearer(credential, "roles")), http.StatusForbidden, "")
 	w.corp.Statuses.Set(credential.Index, statuslist.Revoked)
 	w.corp.PublishList(shared.Client)
 	testcluster.Eventually(t, func() error {
