@@ -50,8 +50,7 @@ func (s *server) traefik(program, backend string) string {
 }
 
 func TestFromTheSidecarThroughNginx(t *testing.T) {
-	program := testserver.Program(t, "nginx")
-	testIngress(t, func(s *server, backend string) string { return s.nginx(program, backend) })
+	testIngress(t, testserver.Program(t, "nginx"), (*server).nginx, func(string, []string) bool { return false })
 }
 
 func TestFromTheSidecarThroughTraefik(t *testing.T) {
@@ -59,20 +58,13 @@ func TestFromTheSidecarThroughTraefik(t *testing.T) {
 	if err != nil { // in CI too, since Debian has no package of it
 		t.Skip("skipped: traefik is not installed")
 	}
-	testIngress(t, func(s *server, backend string) string { return s.traefik(program, backend) })
-}
-
-// echo answers with the request, less empty headers and those that a client or proxy adds unasked.
-func echo(w http.ResponseWriter, r *http.Request) {
-	unasked := []string{"Connection", "Content-Length", "User-Agent", "Accept-Encoding", "X-Real-Ip"}
-	maps.DeleteFunc(r.Header, func(name string, values []string) bool {
-		return slices.Contains(unasked, name) || strings.HasPrefix(name, "X-Forwarded-") || slices.Equal(values, []string{""})
+	testIngress(t, program, (*server).traefik, func(name string, values []string) bool {
+		return name == "X-Real-Ip" || strings.HasPrefix(name, "X-Forwarded-") || name == "X-Roles" && slices.Equal(values, []string{""})
 	})
-	body, _ := io.ReadAll(r.Body)
-	fmt.Fprintf(w, "%s %s %q %s.", r.Method, r.URL, r.Header, body)
 }
 
-func testIngress(t *testing.T, start func(s *server, backend string) (url string)) {
+// testIngress runs a proxy by start. The backend overlooks the headers that added names as the proxy's own.
+func testIngress(t *testing.T, program string, start func(s *server, program, backend string) string, added func(name string, values []string) bool) {
 	w := newWorld(t, shared)
 	w.policy("payments", func(s *spec) {
 		s.RequiredClaims, s.Headers = []string{"team"}, map[string]string{"X-Team": "team", "X-Roles": "roles"}
@@ -82,10 +74,15 @@ func testIngress(t *testing.T, start func(s *server, backend string) (url string
 	var reached atomic.Int32
 	backend := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		reached.Add(1)
-		echo(w, r)
+		for _, name := range []string{"Connection", "Content-Length", "User-Agent", "Accept-Encoding"} {
+			r.Header.Del(name)
+		}
+		maps.DeleteFunc(r.Header, added)
+		body, _ := io.ReadAll(r.Body)
+		fmt.Fprintf(w, "%s %s %q %s.", r.Method, r.URL, r.Header, body)
 	}))
 	defer backend.Close()
-	ingress := start(s, backend.URL)
+	ingress := start(s, program, backend.URL)
 
 	credential, address := w.corp.Issue(testissuer.Claims()), testserver.FreeAddress(t)
 	testserver.Start(t, address, exec.Command(buildCLI(t), "proxy", "--listen", address, "--credential", w.mount(credential),
