@@ -19,10 +19,10 @@ linters:
     depguard:
       rules:
         jwx:
-          files: ["!**/internal/jose/**"]
+          files: ["!**/internal/encoding/jose/**"]
           deny:
             - pkg: github.com/lestrrat-go/jwx
-              desc: only internal/jose imports jwx
+              desc: only internal/encoding/jose imports jwx
         jwx-jwt:
           deny:
             - pkg: github.com/lestrrat-go/jwx/v2/jwt

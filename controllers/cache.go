@@ -15,7 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/receipt"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 )
 
 // ManagerOptions returns the scheme and the cache that the controllers need.

@@ -10,7 +10,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/keyring"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
 )
 
 const (

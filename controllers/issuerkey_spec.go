@@ -12,10 +12,10 @@ import (
 	corev1 "k8s.io/api/core/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/grant"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuance"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/keyfile"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/keyring"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/keyfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -7,9 +7,9 @@ import (
 
 	"k8s.io/apimachinery/pkg/types"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/grant"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuance"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/ledger"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -16,8 +16,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/policy"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/trust"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 )
 
 const (

@@ -12,10 +12,10 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/grant"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuance"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/ledger"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/receipt"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 )
 
 // A credentialReconciler keeps each SDCredential's Secret and status entries.

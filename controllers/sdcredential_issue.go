@@ -11,8 +11,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/ledger"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/receipt"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

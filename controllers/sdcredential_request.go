@@ -16,8 +16,8 @@ import (
 	"k8s.io/apimachinery/pkg/util/validation/field"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/grant"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuance"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 )
 
 // readRequest resolves the spec, and asks the key's grants.

@@ -8,9 +8,9 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/grant"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/ledger"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
 
 // readCredential returns the object, or nil. It reads past the cache where a stale

@@ -16,7 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/ledger"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
 
 // credentialWorkers is about as many writes as an API server takes well at once.

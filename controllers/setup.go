@@ -18,8 +18,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/fairqueue"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/ledger"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/fairqueue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
 
 // Defaults of [Options].

@@ -11,7 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/receipt"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 )
 
 // A listReconciler gives the ledger its turn at each StatusList.

@@ -12,8 +12,8 @@ import (
 	"github.com/spf13/cobra"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
 )
 
 type verifierFlags struct {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecli"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/kubecli"
 )
 
 func main() {

@@ -9,7 +9,7 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/localrun"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/localrun"
 )
 
 // keepOrder on the host's standard input lets it outlive the demo.

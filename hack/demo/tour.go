@@ -15,8 +15,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/localrun"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/localrun"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

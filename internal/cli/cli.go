@@ -12,7 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/terminal"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/terminal"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/version"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )

@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mount"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -13,11 +13,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuance"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/manifest"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mount"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/terminal"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/manifest"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/terminal"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -14,8 +14,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/sidecar"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/sidecar"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/workload"
 )
 

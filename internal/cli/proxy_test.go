@@ -12,7 +12,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mounttest"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/mounttest"
 )
 
 var listening = regexp.MustCompile(`msg=listening address=(127\.0\.0\.1:\d+)`)

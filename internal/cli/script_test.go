@@ -16,7 +16,7 @@ import (
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mounttest"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/mounttest"
 )
 
 // TestMain puts the command on PATH, with a clock that stands at mounttest.Now, or

@@ -10,9 +10,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/origin"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/statuslist"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

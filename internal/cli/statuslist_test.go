@@ -12,10 +12,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mount"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mounttest"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/statuslist"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/mounttest"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/terminal"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/terminal"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

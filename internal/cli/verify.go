@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 )
 
 func TestLargeHeadersShareOneBudget(t *testing.T) {

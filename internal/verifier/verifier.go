@@ -19,11 +19,11 @@ import (
 	"golang.org/x/sync/errgroup"
 	"k8s.io/client-go/rest"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/fetch"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/policy"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/replay"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/trust"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/webhook"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/webhook"
 )
 
 // Defaults of [Options].

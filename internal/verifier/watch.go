@@ -16,7 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/webhook"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/webhook"
 )
 
 // A watch keeps the doors' policies, keys and lists in step with the cluster. They

@@ -16,8 +16,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/vectors"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/vectors"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/did"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 )
 
 // DefaultMaxAge is how old a key binding may be unless the verifier says.

@@ -5,9 +5,9 @@ import (
 	mathrand "math/rand/v2"
 	"slices"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/claimpath"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
 )
 
 // A concealer carries out a plan: it swaps hidden claims for digests, and

@@ -3,7 +3,7 @@ package sdjwt
 import (
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/claimpath"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
 )
 
 // A Credential is an issued SD-JWT in its holder's hands. It is safe for

@@ -3,7 +3,7 @@ package sdjwt_test
 import (
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/did"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -14,7 +14,7 @@
 // "roles[*]", "roles[?@=='refund']", "['k8s.io']".
 package sdjwt
 
-import "github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
+import "github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 
 // Claims is a JSON object. What this package returns holds only nil, bool,
 // string, [encoding/json.Number], []any and map[string]any.

@@ -3,7 +3,7 @@ package sdjwt
 import (
 	"strings"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 )
 
 // Encrypt wraps a presentation in a JWE that only the verifier can open. It uses

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

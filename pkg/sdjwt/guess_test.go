@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/vectors"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/vectors"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -5,7 +5,7 @@ import (
 	"crypto/sha3"
 	"crypto/sha512"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 )
 
 // A Hash is a value of _sd_alg.

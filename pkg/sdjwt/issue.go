@@ -5,7 +5,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 )
 
 // IssueOptions say what to sign beside the claims, and what to hide. A field

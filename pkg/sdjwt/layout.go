@@ -7,9 +7,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/did"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 )
 
 // A layout puts claims and options where a format wants them. It keeps its

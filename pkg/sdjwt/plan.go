@@ -3,7 +3,7 @@ package sdjwt
 import (
 	"slices"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/claimpath"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
 )
 
 type nodeSet map[*claimpath.Node]bool

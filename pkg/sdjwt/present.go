@@ -3,9 +3,9 @@ package sdjwt
 import (
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/claimpath"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/did"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
 )
 
 // PresentOptions say what to show, and to whom.

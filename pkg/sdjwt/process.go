@@ -3,7 +3,7 @@ package sdjwt
 import (
 	"slices"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 )
 
 // Names that the format reserves.

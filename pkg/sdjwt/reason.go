@@ -4,8 +4,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/claimpath"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
 )
 
 // A Reason says why a token was refused. It is an error, for [errors.Is].

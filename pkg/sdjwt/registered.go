@@ -6,7 +6,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/did"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
 )
 
 // The base contexts of the W3C data models 1.1 and 2.0.

@@ -3,7 +3,7 @@ package sdjwt
 import (
 	"strings"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 )
 
 // A Serialization is a way to write a token (RFC 9901, sections 4 and 8).

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 )
 
 // VerifyOptions say what a verifier trusts and requires. No zero value turns a

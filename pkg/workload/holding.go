@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mount"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mounttest"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/mounttest"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/workload"
 )

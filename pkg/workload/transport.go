@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/origin"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mounttest"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/mounttest"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/workload"
 )
 

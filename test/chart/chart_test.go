@@ -14,8 +14,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/envtest"
 	"sigs.k8s.io/yaml"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 )
 
 const (

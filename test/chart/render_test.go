@@ -13,8 +13,8 @@ import (
 	networkingv1 "k8s.io/api/networking/v1"
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/command"
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/markdown"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/markdown"
 )
 
 const certManager = "--set=tls.certManager.enabled=true"

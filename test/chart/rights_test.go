@@ -9,7 +9,7 @@ import (
 
 	authorizationv1 "k8s.io/api/authorization/v1"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 )
 
 const (

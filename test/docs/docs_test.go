@@ -20,8 +20,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/yaml"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/markdown"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/markdown"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 )
 
 var cluster *testcluster.Cluster

@@ -17,10 +17,10 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/statuslist"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testissuer"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -21,13 +21,13 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/envtest"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testissuer"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/markdown"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/command"
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/markdown"
 )
 
 const serviceName = "sdjwt-operator-verifier.sdjwt-system.svc"

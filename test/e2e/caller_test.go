@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
 )
 
 // call has the workload's container fetch a URL, and prints the body and the status.

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
 )
 
 const root = "../.."

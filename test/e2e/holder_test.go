@@ -8,8 +8,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/command"
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/markdown"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/markdown"
 )
 
 const verifierURL = "https://sdjwt-operator-verifier.sdjwt-system.svc"

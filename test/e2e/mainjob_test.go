@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
 )
 
 // A job is what the steps of TestMainJob hand on.

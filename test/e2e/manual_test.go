@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/command"
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/markdown"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/markdown"
 )
 
 const registry = "localhost:5000"

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/test/internal/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
 )
 
 var metricName = regexp.MustCompile(`\b(sdjwt|leader_election)_[a-z_]+`)

@@ -13,10 +13,10 @@ import (
 	apiextensionsv1 "k8s.io/apiextensions-apiserver/pkg/apis/apiextensions/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/did"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jose"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/jsonvalue"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/vectors"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/vectors"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

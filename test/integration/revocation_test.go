@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/mount"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -9,7 +9,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/receipt"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -19,7 +19,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 
 	"github.com/sdjwt-operator/sdjwt-operator/controllers"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier"
 )
 

@@ -21,7 +21,7 @@ import (
 	"k8s.io/client-go/discovery"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/localrun"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/localrun"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -11,7 +11,7 @@ import (
 	"os/signal"
 	"syscall"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/localrun"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/localrun"
 )
 
 func main() {

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/localrun"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/localrun"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

@@ -16,5 +16,5 @@ results=$(mktemp)
 trap 'rm -f "$results"' EXIT
 bench() { go test -p 1 -run '^$' "$@" >>"$results" || { cat "$results" >&2; exit 1; }; }
 bench -bench Verify -benchtime 31x ./pkg/sdjwt
-bench -bench 'Growth|Refuse' -benchtime 500ms ./pkg/sdjwt ./internal/{claimpath,rule,statuslist}
+bench -bench 'Growth|Refuse' -benchtime 500ms ./pkg/sdjwt ./internal/{expr/claimpath,expr/rule,exchange/statuslist}
 awk -f "$here/table.awk" "$results"

@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 )
 
 const (

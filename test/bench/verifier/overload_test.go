@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )

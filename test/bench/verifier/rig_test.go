@@ -22,9 +22,9 @@ import (
 
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testcluster"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testissuer"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 )
 
 var (

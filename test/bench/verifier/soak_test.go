@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/statuslist"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

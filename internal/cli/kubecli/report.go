@@ -1,0 +1,144 @@
+package kubecli
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/terminal"
+)
+
+// meanings say what a reason means. The mend is in the operator's own message,
+// which knows the case.
+var meanings = map[string]string{
+	v1alpha1.ReasonInvalidSpec:    "Its spec, or something that the spec names, cannot be used as it stands. Waiting will not help.",
+	v1alpha1.ReasonIssuerNotReady: "It waits for an IssuerKey that is missing or cannot sign, and goes on by itself once that is ready.",
+	v1alpha1.ReasonNotGranted:     "No grant of the IssuerKey allows this namespace, type and claims.",
+	v1alpha1.ReasonSourceMissing:  "The operator cannot see a Secret or a ConfigMap that it needs. It sees only those with the label " + v1alpha1.LabelUse + ".",
+	v1alpha1.ReasonSecretConflict: "Its Secret's name is taken. This clears by itself when the name is free.",
+	v1alpha1.ReasonKeyLost:        "The operator cannot get at the signing key, so nothing is issued or renewed. It makes no new key unless it is asked to.",
+	v1alpha1.ReasonQuotaExceeded:  "Its namespace has as many unexpired tokens as it may.",
+	v1alpha1.ReasonWriteFailed:    "The API server refused one of the operator's writes, as a quota or an admission rule would.",
+	v1alpha1.ReasonExpired:        "Its tokens ran out before they were renewed, so verifiers refuse them.",
+	v1alpha1.ReasonSuspended:      "Someone has paused it with spec.state, which can be set back to Active.",
+	v1alpha1.ReasonRevoked:        "Someone has revoked it with spec.state, which is final.",
+}
+
+const checkOperator = "If this lasts, check that the operator runs and watches this namespace."
+
+// A report tells of one object in words.
+type report struct {
+	kind kind
+	name types.NamespacedName
+	now  time.Time
+
+	headline string
+	lines    []string
+	keys     []types.NamespacedName // the IssuerKeys that it names
+}
+
+func (r *report) verdict(words string) {
+	r.headline = fmt.Sprintf("%s %s %s.", r.kind.name, r.name, words)
+}
+
+// add takes text of several lines too, such as the message of a rule that does not compile.
+func (r *report) add(format string, args ...any) {
+	for line := range strings.Lines(fmt.Sprintf(format, args...)) {
+		r.lines = append(r.lines, strings.TrimSuffix(line, "\n"))
+	}
+}
+
+func (r *report) field(name, value string) {
+	if value != "" {
+		r.lines = append(r.lines, fmt.Sprintf("%-15s%s", name+":", value))
+	}
+}
+
+func (r *report) time(name string, t *metav1.Time) {
+	if t != nil {
+		r.field(name, terminal.When(t.Time, r.now))
+	}
+}
+
+func (r *report) explain(condition *metav1.Condition) {
+	r.add("%s", meanings[condition.Reason])
+	if condition.Message != "" {
+		r.add("The operator says: %s", condition.Message)
+	}
+}
+
+// readiness reports whether the object is ready. A condition of an earlier
+// generation says nothing about today's spec.
+func (r *report) readiness(generation int64, conditions []metav1.Condition) bool {
+	switch ready := meta.FindStatusCondition(conditions, v1alpha1.ConditionReady); {
+	case ready == nil:
+		r.verdict("is not ready: the operator has not seen it yet")
+		r.add(checkOperator)
+	case ready.ObservedGeneration != generation:
+		r.verdict("has changed, and the operator has not seen the change yet")
+		r.add("Before it, Ready was %s (%s). %s", ready.Status, ready.Reason, checkOperator)
+	case ready.Status != metav1.ConditionTrue:
+		r.verdict("is not ready: " + ready.Reason)
+		r.explain(ready)
+	default:
+		r.verdict("is ready")
+		return true
+	}
+	return false
+}
+
+func (r *report) credential(c *v1alpha1.SDCredential) {
+	status := &c.Status
+	r.keys = []types.NamespacedName{c.Spec.IssuerKeyRef.From(c.Namespace)}
+	if r.readiness(c.Generation, status.Conditions) && status.ExpiresAt != nil && !r.now.Before(status.ExpiresAt.Time) {
+		r.verdict("has expired, though its status still says ready")
+		r.add("%s %s", meanings[v1alpha1.ReasonExpired], checkOperator)
+	}
+	ready := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionReady)
+	renewable := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionRenewable)
+	if ready != nil && renewable != nil && renewable.Status == metav1.ConditionFalse && renewable.Reason != ready.Reason {
+		r.add("It cannot be renewed: %s.", renewable.Reason)
+		r.explain(renewable)
+	}
+	r.field("Secret", status.SecretName)
+	if status.Revision > 0 {
+		r.field("Revision", fmt.Sprint(status.Revision))
+	}
+	r.field("Signed by", status.KeyID)
+	r.time("Issued", status.IssuedAt)
+	r.time("Renewal", status.RenewalTime)
+	r.time("Expiry", status.ExpiresAt)
+}
+
+func (r *report) issuerKey(k *v1alpha1.IssuerKey) {
+	if r.readiness(k.Generation, k.Status.Conditions) {
+		// The message tells how far a rotation has come.
+		r.add("%s", meta.FindStatusCondition(k.Status.Conditions, v1alpha1.ConditionReady).Message)
+	}
+	r.field("Issuer", k.Status.Issuer)
+	r.field("Format", string(k.Spec.Format))
+	r.field("Active key", k.Status.ActiveKeyID)
+	if k.Status.JWKS != nil {
+		r.field("Public keys", fmt.Sprint(len(k.Status.JWKS.Keys)))
+	}
+	r.time("Next rotation", k.Status.NextRotation)
+}
+
+func (r *report) policy(p *v1alpha1.PresentationPolicy) {
+	r.readiness(p.Generation, p.Status.Conditions)
+	r.field("Audience", p.Spec.Audience)
+	for _, issuer := range p.Spec.Issuers {
+		if issuer.IssuerKeyRef == nil {
+			r.field("Trusts", issuer.Issuer)
+			continue
+		}
+		name := issuer.IssuerKeyRef.From(p.Namespace)
+		r.keys = append(r.keys, name)
+		r.field("Trusts", "IssuerKey "+name.String())
+	}
+}

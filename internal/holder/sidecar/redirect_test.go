@@ -1,0 +1,31 @@
+package sidecar
+
+import (
+	"net/url"
+	"strings"
+	"testing"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
+)
+
+func FuzzARedirectKeepsItsTarget(f *testing.F) {
+	for _, seed := range []string{"/api/next?a=1#b", "/api", "/apiary", "/api//other.example", `/api/\other.example`, "next", "../a%2Fb"} {
+		f.Add(seed)
+	}
+	p, local := &Proxy{Upstream: &url.URL{Scheme: "https", Host: "service.example", Path: "/api"}}, &url.URL{Scheme: "http", Host: "localhost"}
+	f.Fuzz(func(t *testing.T, location string) {
+		target, err := p.Upstream.Parse(location)
+		if err != nil || !origin.Same(target, p.Upstream) {
+			return
+		}
+		rewritten := p.throughProxy(target)
+		if rewritten == target.String() {
+			return
+		}
+		next, err := local.Parse(rewritten)
+		if err != nil || !origin.Same(next, local) || strings.HasPrefix(rewritten, `/\`) || next.RawQuery != target.RawQuery ||
+			strings.TrimSuffix("/api"+next.Path, "/") != strings.TrimSuffix(target.Path, "/") {
+			t.Fatalf("%q became %q (%v)", target, rewritten, err)
+		}
+	})
+}

@@ -1,0 +1,148 @@
+// Package keyring holds the signing keys of one IssuerKey, and decides when they
+// change. It does no I/O and reads no clock.
+package keyring
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// Version is the stored layout.
+const Version = 1
+
+// A Ring is what a signing key's Secret stores.
+type Ring struct {
+	Version int          `json:"version"`
+	Format  sdjwt.Format `json:"format"`
+	// Issuer is the default iss, fixed when the first key was made.
+	Issuer string `json:"issuer"`
+	Keys   []*Key `json:"keys"`
+	// Withdrawn are the thumbprints of keys that must never come back.
+	Withdrawn []string `json:"withdrawn,omitempty"`
+	// Rotated is the last rotation request that was acted on.
+	Rotated string `json:"rotated,omitempty"`
+}
+
+// A Stage is where a key is in its life.
+type Stage string
+
+// The stages, in order.
+const (
+	Next    Stage = "Next"    // published, and waiting to sign
+	Active  Stage = "Active"  // signs
+	Retired Stage = "Retired" // published until its tokens have expired
+)
+
+// A Key is one key of a ring. Times are Unix seconds.
+type Key struct {
+	Stage        Stage           `json:"stage"`
+	Public       sdjwt.PublicKey `json:"public"`
+	Private      json.RawMessage `json:"private,omitempty"` // a JWK; erased at retirement
+	Certificates [][]byte        `json:"certificates,omitempty"`
+	Imported     bool            `json:"imported,omitempty"`
+	// Since is when a next key was seen published, or an active one began to sign.
+	Since int64 `json:"since,omitempty"`
+	// Longest is the duration of the longest token that it may have signed. It is
+	// stored before such a token is.
+	Longest int64 `json:"longest,omitempty"`
+	// KeepUntil is when the tokens from its past as an active key have expired.
+	KeepUntil int64 `json:"keepUntil,omitempty"`
+
+	signer *sdjwt.PrivateKey
+}
+
+// New returns a ring without keys.
+func New(format sdjwt.Format, issuer string) *Ring {
+	return &Ring{Version: Version, Format: format, Issuer: issuer}
+}
+
+// Decode reads a stored ring, and checks each private key. No error quotes it.
+func Decode(data []byte) (*Ring, error) {
+	var head struct {
+		Version int `json:"version"`
+	}
+	if json.Unmarshal(data, &head) == nil && head.Version > Version {
+		return nil, fmt.Errorf("its layout %d is from a later release", head.Version)
+	}
+	r := new(Ring)
+	if json.Unmarshal(data, r) != nil || r.Version != Version || r.Issuer == "" || slices.Contains(r.Keys, nil) {
+		return nil, errors.New("it is not a keyring")
+	}
+	if len(r.Keys) == 0 && len(r.Withdrawn) == 0 {
+		return nil, errors.New("it holds no key")
+	}
+	count := map[Stage]int{}
+	for _, key := range r.Keys {
+		count[key.Stage]++
+		if err := key.load(); err != nil {
+			return nil, err
+		}
+	}
+	if count[Active] > 1 || count[Next] > 1 || count[Active] == 0 && len(r.Withdrawn) == 0 {
+		return nil, errors.New("it does not have one active key")
+	}
+	return r, nil
+}
+
+func (k *Key) load() (err error) {
+	if k.Stage == Retired && k.Public.Key != nil {
+		return nil
+	}
+	k.signer, err = sdjwt.ParsePrivateKey(k.Private)
+	if err != nil || k.Stage != Active && k.Stage != Next || !k.matchesSigner() {
+		return errors.New("one of its keys is damaged")
+	}
+	k.signer.Certificates = k.Certificates
+	return nil
+}
+
+func (k *Key) matchesSigner() bool {
+	public := k.signer.Public()
+	return jose.SameKey(public.Key, k.Public.Key) && public.ID == k.Public.ID && public.Algorithm == k.Public.Algorithm
+}
+
+// Encode returns the ring as it is stored.
+func (r *Ring) Encode() ([]byte, error) { return json.Marshal(r) }
+
+// Signer returns the private key of a next or an active key.
+func (k *Key) Signer() *sdjwt.PrivateKey { return k.signer }
+
+// At returns the key at the stage Next or Active, or nil.
+func (r *Ring) At(stage Stage) *Key { return r.find(func(k *Key) bool { return k.Stage == stage }) }
+
+func (r *Ring) byID(id string) *Key { return r.find(func(k *Key) bool { return k.Public.ID == id }) }
+
+func (r *Ring) find(match func(*Key) bool) *Key {
+	if i := slices.IndexFunc(r.Keys, match); i >= 0 {
+		return r.Keys[i]
+	}
+	return nil
+}
+
+// Published returns the keys that verifiers need at now.
+func (r *Ring) Published(now time.Time) sdjwt.KeySet {
+	var keys sdjwt.KeySet
+	for _, key := range r.Keys {
+		if !key.spent(now) {
+			keys = append(keys, key.Public)
+		}
+	}
+	return keys
+}
+
+func (k *Key) spent(now time.Time) bool { return k.Stage == Retired && now.Unix() >= k.KeepUntil }
+
+// LongestLeft returns how long a token of this ring can still be valid.
+func (r *Ring) LongestLeft(now time.Time) time.Duration {
+	var seconds int64
+	for _, key := range r.Keys {
+		seconds = max(seconds, key.Longest, key.KeepUntil-now.Unix())
+	}
+	return time.Duration(seconds) * time.Second
+}

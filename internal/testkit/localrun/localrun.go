@@ -1,0 +1,79 @@
+// Package localrun runs the built programs against a throwaway cluster, for the
+// demo and the benchmarks.
+package localrun
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"syscall"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
+)
+
+// A Stage is a cluster with a folder for its kubeconfig and the programs' logs.
+type Stage struct {
+	*testcluster.Cluster
+	Dir string
+	// Address is a free one on loopback, for the verifier.
+	Address string
+
+	running []*exec.Cmd
+}
+
+// Start brings the cluster up. The caller closes the stage.
+func Start(dir string) (*Stage, error) {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return nil, err
+	}
+	defer listener.Close() // after the control plane has taken its own ports
+	cluster, err := testcluster.Start()
+	if err != nil {
+		return nil, err
+	}
+	s := &Stage{Cluster: cluster, Dir: dir, Address: listener.Addr().String()}
+	if err := os.WriteFile(Kubeconfig(dir), cluster.KubeConfig, 0o600); err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+// Kubeconfig returns the administrator's kubeconfig of the stage in dir.
+func Kubeconfig(dir string) string { return filepath.Join(dir, "kubeconfig") }
+
+// Run starts sdjwt-operator with a subcommand, and logs to a file of that name.
+func (s *Stage) Run(subcommand string, flags ...string) (*exec.Cmd, error) {
+	log, err := os.OpenFile(filepath.Join(s.Dir, subcommand+".log"), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	defer log.Close()
+	command := exec.Command(filepath.Join(testcluster.Root(), "bin", "sdjwt-operator"), append([]string{
+		subcommand, "--kubeconfig", Kubeconfig(s.Dir), "--public-url", "http://" + s.Address, "--health-probe-bind-address", "0",
+	}, flags...)...)
+	command.Stdout, command.Stderr = log, log
+	if err := command.Start(); err != nil {
+		return nil, fmt.Errorf("starting the %s (has `make build` run?): %w", subcommand, err)
+	}
+	s.running = append(s.running, command)
+	return command, nil
+}
+
+// End stops a program that [Stage.Run] started, if it still runs.
+func End(command *exec.Cmd) {
+	if command.Process.Signal(syscall.SIGTERM) == nil {
+		_ = command.Wait() // its log says how it went
+	}
+}
+
+// Close stops the programs and the cluster.
+func (s *Stage) Close() error {
+	for _, command := range s.running {
+		End(command)
+	}
+	return s.Stop()
+}

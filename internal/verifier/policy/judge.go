@@ -1,0 +1,186 @@
+package policy
+
+import (
+	"context"
+	"crypto/ecdsa"
+	"slices"
+	"strings"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// A Request is a presentation, and what its door knows.
+type Request struct {
+	Presentation string
+	// Nonce, if set, must be the key binding's.
+	Nonce string
+	// Pod is set at admission.
+	Pod *Pod
+	// Audiences, if any, must include the policy's.
+	Audiences []string
+	// WantHeaders and WantUser ask for those parts of the [Pass].
+	WantHeaders, WantUser bool
+}
+
+// A Pass is the verdict on a good presentation.
+type Pass struct {
+	Claims  sdjwt.Claims
+	Issuer  *trust.Identity
+	Headers []Header
+	User    User
+	// Audience is the policy's, and may be empty.
+	Audience string
+}
+
+// Judge returns a pass, or a refusal that wraps an [sdjwt.Reason]. Only a pass uses
+// a key binding up.
+func (p *Policy) Judge(ctx context.Context, r Request) (*Pass, error) {
+	if err := p.applies(r); err != nil {
+		return nil, err
+	}
+	m, err := p.match(ctx, strings.TrimSpace(r.Presentation), p.bindingFor(r))
+	if err != nil {
+		return nil, err
+	}
+	if err := p.checkCredential(m, r); err != nil {
+		return nil, err
+	}
+	claims := claimpath.NewReader(m.Claims)
+	if err := p.checkRequired(claims); err != nil {
+		return nil, err
+	}
+	if err := p.checkRule(m, r.Pod); err != nil {
+		return nil, err
+	}
+	pass := &Pass{Claims: m.Claims, Issuer: m.identity, Audience: p.audience}
+	if r.WantHeaders {
+		if pass.Headers, err = p.mapHeaders(claims); err != nil {
+			return nil, err
+		}
+	}
+	if r.WantUser {
+		if pass.User, err = p.user.apply(claims, m.identity); err != nil {
+			return nil, err
+		}
+	}
+	if p.singleUse && m.Binding != nil && r.Pod == nil {
+		if err := p.spend(ctx, m.Binding); err != nil {
+			return nil, err
+		}
+	}
+	return pass, nil
+}
+
+// applies refuses a request that no presentation could satisfy.
+func (p *Policy) applies(r Request) error {
+	switch {
+	case p.invalid != nil: // its text is not for strangers
+		return sdjwt.PolicyInvalid.Errorf("the policy %s does not compile; its Ready condition says why", p.name)
+	case r.WantUser && p.user == nil:
+		return sdjwt.PolicyInvalid.Errorf("the policy %s names no user; set spec.user", p.name)
+	case r.Nonce != "" && p.audience == "":
+		return sdjwt.PolicyInvalid.Errorf("the policy %s cannot check a nonce; set spec.audience", p.name)
+	case len(r.Audiences) > 0 && p.audience != "" && !slices.Contains(r.Audiences, p.audience):
+		return sdjwt.WrongAudience.Errorf("the policy's audience %q is not among those asked for", p.audience)
+	}
+	return nil
+}
+
+func (p *Policy) bindingFor(r Request) sdjwt.KeyBinding {
+	switch {
+	case r.Nonce != "":
+		return sdjwt.KeyBinding{Nonce: r.Nonce, MaxAge: p.maxAge}
+	case !p.bindingRequired:
+		return sdjwt.KeyBinding{NotRequired: true}
+	case r.Pod != nil: // checkCredential compares the nonce, and can say what it should be
+		return sdjwt.KeyBinding{AnyNonce: true, AnyAge: true}
+	}
+	return sdjwt.KeyBinding{AnyNonce: true, MaxAge: p.maxAge}
+}
+
+func (p *Policy) checkCredential(m *match, r Request) error {
+	accepted := func(name string) bool { return slices.Contains(p.types, name) }
+	switch {
+	case m.Binding != nil && r.Pod != nil && m.Binding.Nonce != r.Pod.nonce():
+		return sdjwt.KeyBindingInvalid.Errorf("the key binding's nonce is not %q", r.Pod.nonce())
+	case m.Binding != nil && r.Pod == nil && strings.HasPrefix(m.Binding.Nonce, admissionPrefix):
+		return sdjwt.KeyBindingInvalid.Errorf("a nonce that starts with %q is for admission alone", admissionPrefix)
+	case m.ExpiresAt.IsZero():
+		return sdjwt.ClaimMissing.Errorf("the credential has no exp, and one is always required")
+	case m.Status == nil && p.statusCheck == v1alpha1.StatusRequired:
+		return sdjwt.StatusUnknown.Errorf("the policy requires a status entry, and the credential has none")
+	case len(p.types) > 0 && !slices.ContainsFunc(m.Types, accepted):
+		return sdjwt.WrongType.Errorf("the credential's type is not among the policy's types")
+	}
+	return m.entry.checkSubject(m.Claims)
+}
+
+func (e *entry) checkSubject(claims sdjwt.Claims) error {
+	if len(e.namespaces) == 0 {
+		return nil
+	}
+	subject, ok := claims["sub"].(string)
+	if !ok {
+		return sdjwt.ClaimMissing.Errorf("the claim sub is required; disclose it")
+	}
+	account, isAccount := strings.CutPrefix(subject, "system:serviceaccount:")
+	namespace, name, _ := strings.Cut(account, ":")
+	if !isAccount || name == "" || strings.Contains(name, ":") || !slices.Contains(e.namespaces, namespace) {
+		return sdjwt.UntrustedIssuer.Errorf("the policy trusts this issuer only for service accounts of certain namespaces, and sub is not one")
+	}
+	return nil
+}
+
+func (p *Policy) checkRequired(claims *claimpath.Reader) error {
+	for _, path := range p.required {
+		values, err := valuesAt(path, claims)
+		if err != nil {
+			return err
+		}
+		if len(values) == 0 {
+			return sdjwt.ClaimMissing.Errorf("the claim %s is required; disclose it", path)
+		}
+	}
+	return nil
+}
+
+func (p *Policy) checkRule(m *match, pod *Pod) error {
+	if p.rule == nil {
+		return nil
+	}
+	for i, object := range pod.views() {
+		err := p.rule.Check(map[string]any{"claims": m.Claims, "issuer": m.identity.Description, "object": object})
+		switch {
+		case err != nil && i > 0:
+			return sdjwt.RuleFailed.Errorf("with init and ephemeral containers counted as containers, %v", err)
+		case err != nil:
+			return sdjwt.RuleFailed.Errorf("%v", err)
+		}
+	}
+	return nil
+}
+
+func (p *Policy) spend(ctx context.Context, binding *sdjwt.Binding) error {
+	holder, err := holderID(binding.Holder)
+	if err != nil {
+		return sdjwt.KeyBindingInvalid.Errorf("the holder's key: %v", err)
+	}
+	return p.set.env.Replay.Spend(ctx, replay.Use{
+		Namespace: p.name.Namespace, Audience: p.audience, Holder: holder, Nonce: binding.Nonce,
+		IssuedAt: binding.IssuedAt, Window: p.sharedWindow(),
+	})
+}
+
+// holderID is the same however a key was written. A point is quicker to get than a
+// thumbprint. It is part of the layout in Redis.
+func holderID(holder sdjwt.PublicKey) (string, error) {
+	if key, ok := holder.Key.(*ecdsa.PublicKey); ok {
+		point, err := key.Bytes()
+		return string(point), err
+	}
+	return holder.Thumbprint()
+}

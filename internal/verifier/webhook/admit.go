@@ -1,0 +1,109 @@
+package webhook
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"net/http"
+	"reflect"
+	"strings"
+
+	admissionv1 "k8s.io/api/admission/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/apimachinery/pkg/util/json"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// An admissionReview has its pods as plain JSON, so that a rule and the comparison of
+// two specs see fields that are newer than this program.
+type admissionReview struct {
+	metav1.TypeMeta `json:",inline"`
+	Request         admissionRequest `json:"request"`
+}
+
+type admissionRequest struct {
+	UID       types.UID               `json:"uid"`
+	Kind      metav1.GroupVersionKind `json:"kind"`
+	Namespace string                  `json:"namespace"`
+	Operation admissionv1.Operation   `json:"operation"`
+	Object    map[string]any          `json:"object"`
+	OldObject map[string]any          `json:"oldObject"`
+}
+
+// maxAdmissionObjects bounds the memory of a review, where each object that is not empty
+// takes some 350 bytes. Two versions of the largest pod that etcd stores have about half as many.
+const maxAdmissionObjects = 250_000
+
+// admit uses nothing up, so a dry run is judged like any other.
+func (h *Handler) admit(w http.ResponseWriter, r *http.Request, body []byte) {
+	if bytes.Count(body, []byte(`{`))-bytes.Count(body, []byte(`{}`)) > maxAdmissionObjects {
+		writeFailure(w, http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is past the limit of %d JSON objects", maxAdmissionObjects))
+		return
+	}
+	var review admissionReview
+	if json.Unmarshal(body, &review) != nil || review.Kind != "AdmissionReview" || review.APIVersion != "admission.k8s.io/v1" || review.Request.UID == "" {
+		writeFailure(w, http.StatusBadRequest, "the body must be an AdmissionReview of admission.k8s.io/v1, with a request")
+		return
+	}
+	response := &admissionv1.AdmissionResponse{UID: review.Request.UID, Allowed: true}
+	if refusal := h.judgePod(r.Context(), &review.Request); refusal != nil {
+		response.Allowed = false
+		response.Result = &metav1.Status{Status: metav1.StatusFailure, Code: http.StatusForbidden, Reason: metav1.StatusReasonForbidden, Message: refusal.Error()}
+		if refusal.Reason == sdjwt.Unavailable {
+			response.Result.Code, response.Result.Reason = http.StatusServiceUnavailable, metav1.StatusReasonServiceUnavailable
+		}
+	}
+	writeJSON(w, http.StatusOK, admissionv1.AdmissionReview{TypeMeta: review.TypeMeta, Response: response})
+}
+
+func (h *Handler) judgePod(ctx context.Context, request *admissionRequest) *sdjwt.Error {
+	if request.Operation == admissionv1.Delete {
+		return nil
+	}
+	if request.Kind.Group != "" || request.Kind.Kind != "Pod" {
+		return h.refuseUnjudged(ctx, sdjwt.PolicyInvalid.Errorf("this webhook judges only pods; mend the rules of its ValidatingWebhookConfiguration"))
+	}
+	presentation := presentationOf(request.Object)
+	if request.Operation == admissionv1.Update && request.OldObject != nil && presentation == presentationOf(request.OldObject) &&
+		reflect.DeepEqual(request.Object["spec"], request.OldObject["spec"]) {
+		return nil
+	}
+	annotation, optedIn, err := h.PolicyOf(ctx, request.Namespace)
+	if err != nil {
+		return h.refuseUnjudged(ctx, err)
+	}
+	if !optedIn {
+		return nil
+	}
+	var name types.NamespacedName
+	name.Namespace, name.Name, _ = strings.Cut(strings.TrimSpace(annotation), "/")
+	pod := &policy.Pod{Namespace: request.Namespace, Object: request.Object}
+	switch pass, refusal := h.decide(ctx, admitDoor, name, policy.Request{Presentation: presentation, Pod: pod}); {
+	case pass != nil:
+		return nil
+	case refusal == nil:
+		return h.refuseUnjudged(ctx, sdjwt.PolicyInvalid.Errorf("the namespace %s opted in to admission, and its annotation %s is %.320q; set it to the <namespace>/<name> of a PresentationPolicy that exists",
+			request.Namespace, v1alpha1.AnnotationPolicy, annotation))
+	case presentation == "" && refusal.Reason == sdjwt.Malformed:
+		return refusalOf(sdjwt.Malformed.Errorf("the policy %s needs a presentation in the pod's annotation %s", name, v1alpha1.AnnotationPresentation))
+	default:
+		return refusalOf(refusal.Reason.Errorf("%s (policy %s)", refusal.Message, name))
+	}
+}
+
+// refuseUnjudged records a refusal that no policy made.
+func (h *Handler) refuseUnjudged(ctx context.Context, err error) *sdjwt.Error {
+	refusal := refusalOf(err)
+	h.record(ctx, verdict{door: admitDoor, refusal: refusal})
+	return refusal
+}
+
+func presentationOf(pod map[string]any) string {
+	presentation, _, _ := unstructured.NestedString(pod, "metadata", "annotations", v1alpha1.AnnotationPresentation)
+	return presentation
+}

@@ -1,0 +1,54 @@
+package webhook
+
+import (
+	"net/http"
+
+	"k8s.io/apimachinery/pkg/types"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
+)
+
+func (h *Handler) keyIn(r *http.Request) *trust.Key {
+	return h.Cluster.Key(types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("name")})
+}
+
+func (h *Handler) metadata(w http.ResponseWriter, r *http.Request) {
+	key := h.keyIn(r)
+	if key == nil {
+		writeFailure(w, http.StatusNotFound, "no IssuerKey of this namespace and name has published a key")
+		return
+	}
+	publish(w)
+	writeJSON(w, http.StatusOK, key.Metadata())
+}
+
+func (h *Handler) didDocument(w http.ResponseWriter, r *http.Request) {
+	var document *trust.DIDDocument
+	if key := h.keyIn(r); key != nil {
+		document = key.DIDDocument()
+	}
+	if document == nil {
+		writeFailure(w, http.StatusNotFound, "no IssuerKey has this did:web as its issuer")
+		return
+	}
+	publish(w)
+	writeJSON(w, http.StatusOK, document)
+}
+
+func (h *Handler) statusList(w http.ResponseWriter, r *http.Request) {
+	token := h.Cluster.ListToken(types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("list")})
+	if token == "" {
+		writeFailure(w, http.StatusNotFound, "there is no StatusList of this namespace and name")
+		return
+	}
+	publish(w)
+	write(w, http.StatusOK, statuslist.MediaType, []byte(token))
+}
+
+// publish lets wallets in browsers read a document, and keeps a cache on the way from
+// delaying a revocation.
+func publish(w http.ResponseWriter) {
+	w.Header().Set("Access-Control-Allow-Origin", "*")
+	w.Header().Set("Cache-Control", "no-cache")
+}
