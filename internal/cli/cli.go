@@ -1,4 +1,7 @@
-// Package cli is the sdjwt command, but for the subcommands that need a cluster.
+// Package cli is the sdjwt command. It plays every role, so it may import them all.
+//
+// Start at [Run]; each subcommand has a file of its name. kubecli has those that need
+// a cluster, manifest and userfile read what people hand in, and terminal prints.
 package cli
 
 import (

@@ -1,5 +1,8 @@
-// Package holder has the rules that the command line and workloads share for
-// taking up a credential.
+// Package holder is RFC 9901's holder: all that runs beside a caller, to take up a
+// credential and present it. The command line and pkg/workload both stand on it.
+//
+// Start at [Read] and [Receive], which take up a mounted credential. sidecar is the
+// proxy that presents it for programs that cannot.
 package holder
 
 import (

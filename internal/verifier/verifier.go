@@ -1,5 +1,9 @@
-// Package verifier runs the verifier: it watches the cluster, and serves the doors,
-// the probes and the metrics.
+// Package verifier is RFC 9901's verifier: all that judges a presentation. This
+// package is its server, which watches the cluster and serves the endpoints, the
+// probes and the metrics.
+//
+// Start at policy's Judge, the one verdict. webhook turns requests into calls of it,
+// trust and fetch find keys and status lists, and replay refuses a second use.
 package verifier
 
 import (

@@ -1,0 +1,6 @@
+// Package exchange groups the formats that the roles hand each other. What one role
+// writes and another reads belongs here, and no role's decisions do.
+//
+// Start at mount, the files of a credential's Secret. statuslist goes from the
+// issuer to the verifier, and keyfile reads keys as people's tools write them.
+package exchange

@@ -1,0 +1,6 @@
+// Package issuer is RFC 9901's issuer: what to sign, with which key and for whom,
+// and the record of what was signed. The controllers do its reading and writing.
+//
+// Start at issuance, which turns a spec into tokens. Then keyring holds an
+// IssuerKey's keys, grant says who may use them, and ledger keeps the status lists.
+package issuer
