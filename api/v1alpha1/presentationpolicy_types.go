@@ -43,11 +43,27 @@ type PresentationPolicySpec struct {
 	RequiredClaims []Path `json:"requiredClaims,omitempty"`
 
 	// Rule is CEL that must be true. It sees claims, issuer (the entry that
-	// matched) and, at admission, object.
+	// matched), request (method and path, or null) and, at admission, object.
 	// +kubebuilder:validation:MinLength=1
 	// +kubebuilder:validation:MaxLength=4096
 	// +optional
 	Rule string `json:"rule,omitempty"`
+
+	// RequestFrom says where the proxy puts the client's method and path when it
+	// asks forward auth. Unset, a rule sees no request there.
+	// +optional
+	RequestFrom RequestSource `json:"requestFrom,omitempty"`
+
+	// Mode is Enforce, or Audit to let refused calls through forward auth, the
+	// guard and admission, with no claim. /v1/verify and TokenReview always refuse.
+	// +kubebuilder:default=Enforce
+	// +optional
+	Mode PolicyMode `json:"mode,omitempty"`
+
+	// SecretName names a Secret that the operator writes in this namespace, with
+	// all that a guard needs to ask the verifier. Unset, none is written.
+	// +optional
+	SecretName ObjectName `json:"secretName,omitempty"`
 
 	// StatusCheck says when a token's status list is consulted.
 	// +kubebuilder:default=IfPresent
@@ -134,6 +150,32 @@ const (
 	StatusIgnore    StatusCheck = "Ignore"
 )
 
+// A RequestSource says where forward auth finds the client's request.
+//
+// +kubebuilder:validation:Enum=ForwardedHeaders;Path
+type RequestSource string
+
+// The sources of a request.
+const (
+	// RequestFromForwardedHeaders reads X-Forwarded-Method and X-Forwarded-Uri,
+	// which nginx and Traefik set.
+	RequestFromForwardedHeaders RequestSource = "ForwardedHeaders"
+	// RequestFromPath reads the check's own method, and the path that follows the
+	// policy's name, as Envoy sends them.
+	RequestFromPath RequestSource = "Path"
+)
+
+// A PolicyMode says what becomes of a call that a policy refuses.
+//
+// +kubebuilder:validation:Enum=Enforce;Audit
+type PolicyMode string
+
+// The modes of a policy.
+const (
+	ModeEnforce PolicyMode = "Enforce"
+	ModeAudit   PolicyMode = "Audit"
+)
+
 // UserMapping names the claims that make a Kubernetes user.
 type UserMapping struct {
 	// Name is the path of a string.
@@ -148,6 +190,9 @@ type PresentationPolicyStatus struct {
 	// ObservedGeneration is the generation that this status describes.
 	// +optional
 	ObservedGeneration int64 `json:"observedGeneration,omitempty"`
+	// SecretName is the Secret that was last written for this policy.
+	// +optional
+	SecretName string `json:"secretName,omitempty"`
 	// Conditions holds Ready.
 	// +listType=map
 	// +listMapKey=type
@@ -162,6 +207,7 @@ type PresentationPolicyStatus struct {
 // +kubebuilder:resource:categories=sdjwt
 // +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
 // +kubebuilder:printcolumn:name="Reason",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].reason`
+// +kubebuilder:printcolumn:name="Mode",type=string,JSONPath=`.spec.mode`
 // +kubebuilder:printcolumn:name="Audience",type=string,JSONPath=`.spec.audience`
 // +kubebuilder:printcolumn:name="Message",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].message`,priority=1
 // +kubebuilder:printcolumn:name="Age",type=date,JSONPath=`.metadata.creationTimestamp`

@@ -23,6 +23,9 @@ spec:
     - jsonPath: .status.conditions[?(@.type=="Ready")].reason
       name: Reason
       type: string
+    - jsonPath: .spec.mode
+      name: Mode
+      type: string
     - jsonPath: .spec.audience
       name: Audience
       type: string
@@ -203,6 +206,23 @@ spec:
                   rule: '!self.contains(''d'') && duration(self) <= duration(''5m'')'
                 - message: must be a duration such as 90s, 1h30m or 7d
                   rule: self.matches('^(0|[0-9]{1,4}([.][0-9]+)?d|([0-9]{1,4}([.][0-9]+)?d)?([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+)$')
+              mode:
+                default: Enforce
+                description: |-
+                  Mode is Enforce, or Audit to let refused calls through forward auth, the
+                  guard and admission, with no claim. /v1/verify and TokenReview always refuse.
+                enum:
+                - Enforce
+                - Audit
+                type: string
+              requestFrom:
+                description: |-
+                  RequestFrom says where the proxy puts the client's method and path when it
+                  asks forward auth. Unset, a rule sees no request there.
+                enum:
+                - ForwardedHeaders
+                - Path
+                type: string
               requiredClaims:
                 description: RequiredClaims must be plain or disclosed. exp always
                   must.
@@ -217,9 +237,16 @@ spec:
               rule:
                 description: |-
                   Rule is CEL that must be true. It sees claims, issuer (the entry that
-                  matched) and, at admission, object.
+                  matched), request (method and path, or null) and, at admission, object.
                 maxLength: 4096
                 minLength: 1
+                type: string
+              secretName:
+                description: |-
+                  SecretName names a Secret that the operator writes in this namespace, with
+                  all that a guard needs to ask the verifier. Unset, none is written.
+                maxLength: 253
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
               statusCheck:
                 default: IfPresent
@@ -330,6 +357,10 @@ spec:
                   describes.
                 format: int64
                 type: integer
+              secretName:
+                description: SecretName is the Secret that was last written for this
+                  policy.
+                type: string
             type: object
         required:
         - spec
