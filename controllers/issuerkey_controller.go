@@ -94,6 +94,9 @@ func (r *keyReconciler) sync(ctx context.Context, name types.NamespacedName, lon
 	if err != nil {
 		return err
 	}
+	if ours, err := r.claim(ctx, name, key); !ours {
+		return err
+	}
 	before := r.issuers.get(name)
 	var after *issuer
 	if key == nil {

@@ -69,7 +69,7 @@ func (p *keyPass) readGrants() (err error) {
 				"spec.grants[%d].namespaceSelector: with --namespaces the operator cannot read a namespace's labels; list namespaces instead", i)
 		}
 	}
-	if p.issuer.grants, err = grant.Compile(p.key.Namespace, p.key.Spec.Grants); err != nil {
+	if p.issuer.grants, err = grant.Compile(p.key); err != nil {
 		return blocked(v1alpha1.ReasonInvalidSpec, "%v", err)
 	}
 	return nil

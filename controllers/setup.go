@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -35,6 +36,9 @@ type Options struct {
 	PublicURL string
 	// Namespaces are the only ones watched; all if empty.
 	Namespaces []string
+	// Install tells this install of the operator from others that watch the same
+	// keys. Replicas of one install share it.
+	Install string
 	// ReissueRate is how many credentials a second move to a rotated key.
 	ReissueRate float64
 	// NamespaceCap is the most unexpired tokens of a namespace.
@@ -55,6 +59,8 @@ type operator struct {
 
 	issuers *issuers
 	ledger  *ledger.Ledger
+	// standingBack holds the names of the keys that another install manages.
+	standingBack sync.Map
 
 	keyQueue, credentialQueue, listQueue *fairqueue.Queue
 }
@@ -62,6 +68,7 @@ type operator struct {
 // Setup adds the controllers to a manager that was made with [ManagerOptions].
 func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 	options.ReissueRate = cmp.Or(options.ReissueRate, DefaultReissueRate)
+	options.Install = cmp.Or(options.Install, "default")
 	o := &operator{
 		Options: options, client: mgr.GetClient(), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("sdjwt-operator"),
 		issuers:         new(issuers),

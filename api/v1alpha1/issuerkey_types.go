@@ -66,6 +66,12 @@ type IssuerKeySpec struct {
 	// +listType=atomic
 	// +optional
 	Grants []Grant `json:"grants,omitempty"`
+
+	// GrantGrace is how long a token that no grant allows stays suspended before it
+	// is revoked. 0s revokes at once.
+	// +kubebuilder:default="15m"
+	// +optional
+	GrantGrace Duration `json:"grantGrace,omitempty"`
 }
 
 // KeyImport names a private key in PEM or as a JWK. A tls.crt beside it becomes
@@ -140,6 +146,9 @@ type IssuerKeyStatus struct {
 	// NextRotation is when the next key is published or, once it is, signs.
 	// +optional
 	NextRotation *metav1.Time `json:"nextRotation,omitempty"`
+	// Controller says which install of the operator manages this key.
+	// +optional
+	Controller KeyController `json:"controller,omitzero"`
 	// ObservedGeneration is the generation that this status describes.
 	// +optional
 	ObservedGeneration int64 `json:"observedGeneration,omitempty"`
@@ -148,6 +157,23 @@ type IssuerKeyStatus struct {
 	// +listMapKey=type
 	// +optional
 	Conditions []metav1.Condition `json:"conditions,omitempty"`
+}
+
+// A KeyController lets only one install manage a key. Any other stands back, asks
+// now and then whether the first is still there, and takes over if it is not.
+type KeyController struct {
+	// Name is the install that manages the key: the namespace of its leader's Lease.
+	// +optional
+	Name string `json:"name,omitempty"`
+	// Standby is the install that last found the key taken, and stood back.
+	// +optional
+	Standby string `json:"standby,omitempty"`
+	// AskedAt is when the standby last asked.
+	// +optional
+	AskedAt *metav1.Time `json:"askedAt,omitempty"`
+	// Answered says that the managing install has answered since.
+	// +optional
+	Answered bool `json:"answered,omitempty"`
 }
 
 // An IssuerKey is a signing key that the operator keeps, publishes and rotates.

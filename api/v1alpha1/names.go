@@ -67,3 +67,10 @@ const (
 	ReasonSuspended      = "Suspended"      // spec.state is Suspended
 	ReasonRevoked        = "Revoked"        // spec.state is Revoked
 )
+
+// Reasons that concern the operator's neighbours and grants.
+const (
+	ReasonContested        = "Contested"        // something else keeps changing what the operator writes
+	ReasonManagedElsewhere = "ManagedElsewhere" // another install manages the IssuerKey
+	ReasonGrantWithdrawn   = "GrantWithdrawn"   // tokens that no grant allows are suspended, and will be revoked
+)

@@ -221,6 +221,10 @@ type SDCredentialStatus struct {
 	// RenewalTime is when they will be replaced.
 	// +optional
 	RenewalTime *metav1.Time `json:"renewalTime,omitempty"`
+	// UnlistedUntil is when the last token that has no status entry expires. Until
+	// then that token passes, whatever spec.state says.
+	// +optional
+	UnlistedUntil *metav1.Time `json:"unlistedUntil,omitempty"`
 	// Revision counts issuances.
 	// +optional
 	Revision int64 `json:"revision,omitempty"`

@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"errors"
+	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -59,7 +61,7 @@ func (f *controllerFlags) run(ctx context.Context) error {
 	}
 	err = controllers.Setup(ctx, mgr, controllers.Options{
 		PublicURL: f.publicURL, Namespaces: f.namespaces, ReissueRate: f.reissueRate, NamespaceCap: f.namespaceCap,
-		Now: time.Now, Metrics: metrics.Registry,
+		Install: f.install(), Now: time.Now, Metrics: metrics.Registry,
 	})
 	err = errors.Join(err, f.certificates.setup(mgr), mgr.AddHealthzCheck("ping", healthz.Ping), mgr.AddReadyzCheck("ping", healthz.Ping))
 	if err != nil {
@@ -67,4 +69,14 @@ func (f *controllerFlags) run(ctx context.Context) error {
 	}
 	defer paceCollector(30, 12<<20)() // its heap is mostly cache, which needs no room to double
 	return mgr.Start(ctx)
+}
+
+// install names this install by the namespace of its Lease, which its replicas share
+// and another install cannot.
+func (f *controllerFlags) install() string {
+	if f.leaseNamespace != "" {
+		return f.leaseNamespace
+	}
+	namespace, _ := os.ReadFile("/var/run/secrets/kubernetes.io/serviceaccount/namespace") // absent outside a pod
+	return strings.TrimSpace(string(namespace))
 }

@@ -428,6 +428,12 @@ spec:
               secretName:
                 description: SecretName is the Secret that holds them.
                 type: string
+              unlistedUntil:
+                description: |-
+                  UnlistedUntil is when the last token that has no status entry expires. Until
+                  then that token passes, whatever spec.state says.
+                format: date-time
+                type: string
             type: object
         required:
         - spec

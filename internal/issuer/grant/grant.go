@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
@@ -18,6 +19,9 @@ import (
 
 // A Set is the compiled grants of one key.
 type Set struct {
+	// Grace is how long a token that no grant allows is suspended before it is revoked.
+	Grace time.Duration
+
 	home   string
 	grants []grant
 }
@@ -63,10 +67,15 @@ func fingerprints(texts []string) (out []string) {
 	return out
 }
 
-// Compile reads the grants of a key in the namespace home.
-func Compile(home string, specs []v1alpha1.Grant) (_ *Set, err error) {
-	s, patterns := &Set{home: home}, new(pattern.Budget)
-	for i, spec := range specs {
+const defaultGrace = 15 * time.Minute
+
+// Compile reads the grants of a key.
+func Compile(key *v1alpha1.IssuerKey) (_ *Set, err error) {
+	s, patterns := &Set{home: key.Namespace}, new(pattern.Budget)
+	if s.Grace, err = key.Spec.GrantGrace.Or(defaultGrace); err != nil {
+		return nil, fmt.Errorf("spec.grantGrace: %w", err)
+	}
+	for i, spec := range key.Spec.Grants {
 		g := grant{position: i, namespaces: spec.Namespaces, types: fingerprints(spec.Types)}
 		if g.selector, err = metav1.LabelSelectorAsSelector(spec.NamespaceSelector); err != nil {
 			return nil, fmt.Errorf("spec.grants[%d].namespaceSelector: %w", i, err)
@@ -143,4 +152,12 @@ func (s *Set) Upholds(namespace Namespace, terms Terms) bool {
 	return slices.ContainsFunc(s.serving(namespace), func(g grant) bool {
 		return g.admits(terms.Types) && (g.rule == nil || g.ruleID == terms.Rule)
 	})
+}
+
+// Named returns the namespaces that the grants list by name.
+func (s *Set) Named() (namespaces []string) {
+	for _, g := range s.grants {
+		namespaces = append(namespaces, g.namespaces...)
+	}
+	return namespaces
 }

@@ -100,6 +100,16 @@ spec:
                 x-kubernetes-validations:
                 - message: a key signs one format; create another IssuerKey
                   rule: self == oldSelf
+              grantGrace:
+                default: 15m
+                description: |-
+                  GrantGrace is how long a token that no grant allows stays suspended before it
+                  is revoked. 0s revokes at once.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be a duration such as 90s, 1h30m or 7d
+                  rule: self.matches('^(0|[0-9]{1,4}([.][0-9]+)?d|([0-9]{1,4}([.][0-9]+)?d)?([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+)$')
               grants:
                 description: |-
                   Grants let namespaces use this key. Its own namespace uses it freely, unless
@@ -349,6 +359,27 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              controller:
+                description: Controller says which install of the operator manages
+                  this key.
+                properties:
+                  answered:
+                    description: Answered says that the managing install has answered
+                      since.
+                    type: boolean
+                  askedAt:
+                    description: AskedAt is when the standby last asked.
+                    format: date-time
+                    type: string
+                  name:
+                    description: 'Name is the install that manages the key: the namespace
+                      of its leader''s Lease.'
+                    type: string
+                  standby:
+                    description: Standby is the install that last found the key taken,
+                      and stood back.
+                    type: string
+                type: object
               issuer:
                 description: Issuer is the iss claim of this key's credentials.
                 type: string
