@@ -16,6 +16,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecache"
 )
 
 // ManagerOptions returns the scheme and the cache that the controllers need.
@@ -38,7 +39,7 @@ func ManagerOptions(namespaces []string) (manager.Options, error) {
 			options.DefaultNamespaces[namespace] = cache.Config{}
 		}
 	}
-	return manager.Options{Scheme: scheme, Cache: options}, nil
+	return manager.Options{Scheme: scheme, Cache: options, NewCache: kubecache.ForManager}, nil
 }
 
 // digestEntry takes the place of a Secret's data in the cache. No real entry can

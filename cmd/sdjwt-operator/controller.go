@@ -13,6 +13,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/metrics"
 
 	"github.com/sdjwt-operator/sdjwt-operator/controllers"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecache"
 )
 
 type controllerFlags struct {
@@ -63,6 +64,7 @@ func (f *controllerFlags) run(ctx context.Context) error {
 		PublicURL: f.publicURL, Namespaces: f.namespaces, ReissueRate: f.reissueRate, NamespaceCap: f.namespaceCap,
 		Install: f.install(), Now: time.Now, Metrics: metrics.Registry,
 	})
+	err = errors.Join(err, metrics.Registry.Register(mgr.GetCache().(*kubecache.Cache)))
 	err = errors.Join(err, f.certificates.setup(mgr), mgr.AddHealthzCheck("ping", healthz.Ping), mgr.AddReadyzCheck("ping", healthz.Ping))
 	if err != nil {
 		return err

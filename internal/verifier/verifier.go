@@ -90,11 +90,13 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 		Metrics:     webhook.NewMetrics(registry),
 		Log:         slog.New(slog.NewJSONHandler(lines, nil)),
 	}
-	watch, err := newWatch(ctx, countingErrors(cluster, registry), o.Namespaces, doors)
+	watch, err := newWatch(ctx, countingErrors(cluster, registry, len(o.Namespaces) > 0), o.Namespaces, doors)
 	if err != nil {
 		return err
 	}
 	doors.PolicyOf, doors.Ready = watch.policyOf, watch.ready.Load
+	keys.Unreadable = watch.cache.Unreadable
+	registry.MustRegister(watch.cache)
 
 	tasks, err := o.servers(webhook.New(doors), probes(doors.Ready), registry)
 	if err != nil {

@@ -16,13 +16,14 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecache"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/webhook"
 )
 
 // A watch keeps the doors' policies, keys and lists in step with the cluster. They
 // stay as last seen while the API server is away.
 type watch struct {
-	cache  cache.Cache
+	cache  *kubecache.Cache
 	filled []toolscache.InformerSynced
 	ready  atomic.Bool
 	// live reads namespaces. It is nil if only some namespaces are watched.
@@ -35,7 +36,7 @@ func newWatch(ctx context.Context, cluster *rest.Config, namespaces []string, do
 		return nil, err
 	}
 	w := &watch{}
-	if w.cache, err = cache.New(cluster, options); err != nil {
+	if w.cache, err = kubecache.New(cluster, options); err != nil {
 		return nil, err
 	}
 	deletePolicy := func(name types.NamespacedName) {

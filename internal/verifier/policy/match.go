@@ -64,6 +64,9 @@ func (p *Policy) match(ctx context.Context, presentation string, binding sdjwt.K
 func (s *search) try(ctx context.Context, e *entry) (_ *match, stage int, _ error) {
 	issuer := e.outside
 	if issuer == nil {
+		if err := s.policy.set.env.Cluster.CheckReadable(e.key.Namespace); err != nil {
+			return nil, missingKey, err
+		}
 		key := s.policy.set.env.Cluster.Key(e.key)
 		if key == nil {
 			return nil, missingKey, sdjwt.UntrustedIssuer.Errorf("the IssuerKey %s is missing or has published no key", e.key)

@@ -20,6 +20,9 @@ const listVersion = 1
 // A Cluster holds the IssuerKeys and StatusLists that the verifier has seen. It is
 // safe for concurrent use.
 type Cluster struct {
+	// Unreadable reports whether the verifier has no right to read a namespace. Set it before use.
+	Unreadable func(namespace string) bool
+
 	mu    sync.RWMutex
 	keys  map[types.NamespacedName]*Key
 	lists map[types.NamespacedName]*clusterList
@@ -27,7 +30,19 @@ type Cluster struct {
 
 // NewCluster returns an empty cluster.
 func NewCluster() *Cluster {
-	return &Cluster{keys: map[types.NamespacedName]*Key{}, lists: map[types.NamespacedName]*clusterList{}}
+	return &Cluster{
+		Unreadable: func(string) bool { return false },
+		keys:       map[types.NamespacedName]*Key{}, lists: map[types.NamespacedName]*clusterList{},
+	}
+}
+
+// CheckReadable refuses a namespace that the verifier may not read. What it last saw there
+// may since have been revoked, while the API server is up and others believe it in force.
+func (c *Cluster) CheckReadable(namespace string) error {
+	if c.Unreadable(namespace) {
+		return sdjwt.Unavailable.Errorf("the verifier may not read the namespace %s; restore it and its Roles", namespace)
+	}
+	return nil
 }
 
 // A Key is the [Issuer] that an IssuerKey's status describes.

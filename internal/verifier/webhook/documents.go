@@ -9,6 +9,17 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 )
 
+// ifReadable keeps a document of an unreadable namespace from being served stale, or looking deleted.
+func (h *Handler) ifReadable(serve http.HandlerFunc) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if err := h.Cluster.CheckReadable(r.PathValue("namespace")); err != nil {
+			writeRefusal(w, http.StatusServiceUnavailable, refusalOf(err))
+			return
+		}
+		serve(w, r)
+	}
+}
+
 func (h *Handler) keyIn(r *http.Request) *trust.Key {
 	return h.Cluster.Key(types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("name")})
 }

@@ -65,11 +65,11 @@ func (h *Handler) routes() map[string]http.HandlerFunc {
 		"POST /v1/verify/{namespace}/{policy}":      h.withBody(maxTokenBody, h.verify),
 		"POST /v1/tokenreview/{namespace}/{policy}": h.withBody(maxTokenBody, h.tokenReview),
 		"POST /v1/admit":                    h.withBody(maxAdmissionBody, h.admit),
-		"GET /v1/status/{namespace}/{list}": h.statusList,
-		"GET /{namespace}/{name}/did.json":  h.didDocument,
+		"GET /v1/status/{namespace}/{list}": h.ifReadable(h.statusList),
+		"GET /{namespace}/{name}/did.json":  h.ifReadable(h.didDocument),
 	}
 	for _, place := range trust.WellKnown {
-		routes["GET "+place+"/{namespace}/{name}"] = h.metadata
+		routes["GET "+place+"/{namespace}/{name}"] = h.ifReadable(h.metadata)
 	}
 	return routes
 }
@@ -98,6 +98,9 @@ func refusalOf(err error) *sdjwt.Error {
 // decide judges a request, and records the verdict. It returns neither a pass nor a
 // refusal if there is no such policy.
 func (h *Handler) decide(ctx context.Context, d door, name types.NamespacedName, request policy.Request) (pass *policy.Pass, refusal *sdjwt.Error) {
+	if err := h.Cluster.CheckReadable(name.Namespace); err != nil {
+		return nil, h.refuseUnreadable(ctx, d, name.Namespace, err)
+	}
 	p := h.Policies.Get(name)
 	if p == nil {
 		return nil, nil
@@ -109,6 +112,13 @@ func (h *Handler) decide(ctx context.Context, d door, name types.NamespacedName,
 	}
 	h.record(ctx, verdict{name, d, refusal, time.Since(started)})
 	return pass, refusal
+}
+
+// refuseUnreadable records no policy's name, since only the caller says that it exists.
+func (h *Handler) refuseUnreadable(ctx context.Context, d door, namespace string, err error) *sdjwt.Error {
+	refusal := refusalOf(err)
+	h.record(ctx, verdict{policy: types.NamespacedName{Namespace: namespace}, door: d, refusal: refusal})
+	return refusal
 }
 
 func policyIn(r *http.Request) types.NamespacedName {
