@@ -44,6 +44,7 @@ func (p *keyPass) readSpec() (fault error) {
 
 	p.issuer = issuer{uid: p.key.UID, generation: p.key.Generation, settings: issuance.Issuer{
 		Format: sdjwt.Format(cmp.Or(spec.Format, v1alpha1.DefaultFormat)), Typ: spec.Typ, MaxDuration: w.MaxDuration,
+		Holders:   cmp.Or(spec.Holders, v1alpha1.HoldersSecrets),
 		HasStatus: spec.StatusList.Enabled == nil || *spec.StatusList.Enabled,
 	}}
 	return cmp.Or(p.readGrants(), fault)

@@ -8,12 +8,20 @@ import (
 //
 // +kubebuilder:validation:XValidation:rule="!has(self.typ) || self.format in ['sd-jwt', 'sd-jwt-draft-06', 'sd-jwt-draft-02']",message="this format fixes its typ; leave typ out, or use the format sd-jwt",fieldPath=".typ"
 // +kubebuilder:validation:XValidation:rule="self.format != 'ebsi' || !has(self.issuer) || self.issuer.startsWith('did:')",message="the format ebsi needs a DID as its issuer",fieldPath=".issuer"
+// +kubebuilder:validation:XValidation:rule="self.holders != 'Pods' || self.format == 'sd-jwt-vc'",message="a key for pods signs the format sd-jwt-vc only",fieldPath=".holders"
+// +kubebuilder:validation:XValidation:rule="!has(self.keyStore) || !has(self.__import__)",message="a key is either imported or in a key store; leave one of them out",fieldPath=".keyStore"
 type IssuerKeySpec struct {
 	// Format is the one format that this key signs.
 	// +kubebuilder:default=sd-jwt-vc
 	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a key signs one format; create another IssuerKey"
 	// +optional
 	Format Format `json:"format,omitempty"`
+
+	// Holders says who holds this key's credentials: Secrets, or the pods themselves.
+	// +kubebuilder:default=Secrets
+	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a key signs for Secrets or for pods, never both; create another IssuerKey"
+	// +optional
+	Holders Holders `json:"holders,omitempty"`
 
 	// Typ is the typ header, for the formats that do not fix one.
 	// +kubebuilder:validation:MinLength=1
@@ -22,7 +30,7 @@ type IssuerKeySpec struct {
 	// +optional
 	Typ string `json:"typ,omitempty"`
 
-	// Algorithm is ES256 by default, or the usual one for an imported key.
+	// Algorithm is ES256 by default, or the usual one for an imported or a remote key.
 	// Changing it starts a rotation.
 	// +kubebuilder:validation:Enum=ES256;ES384;ES512;EdDSA;Ed25519;PS256;PS384;PS512;RS256;RS384;RS512
 	// +optional
@@ -43,6 +51,13 @@ type IssuerKeySpec struct {
 	// Import takes the key from a Secret of yours, which is never written to.
 	// +optional
 	Import *KeyImport `json:"import,omitempty"`
+
+	// KeyStore names one of the administrator's key stores. The private key then
+	// stays there, under the name in status.remoteKey.
+	// +kubebuilder:validation:MaxLength=63
+	// +kubebuilder:validation:Pattern=`^[a-z0-9]([-a-z0-9]*[a-z0-9])?$`
+	// +optional
+	KeyStore string `json:"keyStore,omitempty"`
 
 	// Rotation says when the key is replaced.
 	// +kubebuilder:default={}
@@ -74,6 +89,17 @@ type IssuerKeySpec struct {
 	GrantGrace Duration `json:"grantGrace,omitempty"`
 }
 
+// Holders says who holds the credentials of a key.
+//
+// +kubebuilder:validation:Enum=Secrets;Pods
+type Holders string
+
+// The kinds of holders.
+const (
+	HoldersSecrets Holders = "Secrets" // the operator writes each credential to a Secret
+	HoldersPods    Holders = "Pods"    // each pod fetches a credential of its own
+)
+
 // KeyImport names a private key in PEM or as a JWK. A tls.crt beside it becomes
 // the x5c header.
 type KeyImport struct {
@@ -89,7 +115,7 @@ type KeyImport struct {
 // Rotation is the schedule of a key.
 type Rotation struct {
 	// Every is how long a key signs before the next is published; 0s for no
-	// schedule. An imported key rotates only when its Secret changes.
+	// schedule. An imported or a remote key rotates only when it changes at its source.
 	// +kubebuilder:default="90d"
 	// +kubebuilder:validation:XValidation:rule="self.matches('^[0-9.]*[1-9][0-9.]*d') || duration(self.replace('d', 'h')) >= duration('10s') || duration(self.replace('d', 'h')) == duration('0s')",message="must be 10s at least, or 0s for no schedule"
 	// +optional
@@ -143,6 +169,9 @@ type IssuerKeyStatus struct {
 	// ActiveKeyID is the kid that signs.
 	// +optional
 	ActiveKeyID string `json:"activeKeyID,omitempty"`
+	// RemoteKey is the name of the key in spec.keyStore.
+	// +optional
+	RemoteKey string `json:"remoteKey,omitempty"`
 	// NextRotation is when the next key is published or, once it is, signs.
 	// +optional
 	NextRotation *metav1.Time `json:"nextRotation,omitempty"`
@@ -152,7 +181,7 @@ type IssuerKeyStatus struct {
 	// ObservedGeneration is the generation that this status describes.
 	// +optional
 	ObservedGeneration int64 `json:"observedGeneration,omitempty"`
-	// Conditions holds Ready.
+	// Conditions holds Ready and Rotatable.
 	// +listType=map
 	// +listMapKey=type
 	// +optional

@@ -48,6 +48,9 @@ const (
 	// ConditionRenewable says that nothing known stands in the way of an
 	// SDCredential's next renewal.
 	ConditionRenewable = "Renewable"
+	// ConditionRotatable says that nothing known stands in the way of an
+	// IssuerKey's rotation.
+	ConditionRotatable = "Rotatable"
 )
 
 // Reasons of conditions and events.
@@ -73,4 +76,11 @@ const (
 	ReasonContested        = "Contested"        // something else keeps changing what the operator writes
 	ReasonManagedElsewhere = "ManagedElsewhere" // another install manages the IssuerKey
 	ReasonGrantWithdrawn   = "GrantWithdrawn"   // tokens that no grant allows are suspended, and will be revoked
+)
+
+// Reasons that concern an IssuerKey alone.
+const (
+	ReasonKeyStoreUnavailable = "KeyStoreUnavailable" // the key store does not answer, or refuses
+	ReasonRotationBlocked     = "RotationBlocked"     // the keys' Secret cannot be written, so the active key signs on
+	ReasonCertificateNotValid = "CertificateNotValid" // the imported certificate has expired, or is not valid yet
 )

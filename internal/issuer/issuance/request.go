@@ -28,6 +28,7 @@ const (
 type Issuer struct {
 	Name        string // the iss claim
 	Format      sdjwt.Format
+	Holders     v1alpha1.Holders // Secrets if empty
 	Typ         string
 	MaxDuration time.Duration // no limit if zero
 	HasStatus   bool          // each token gets a status entry

@@ -70,7 +70,7 @@ spec:
             properties:
               algorithm:
                 description: |-
-                  Algorithm is ES256 by default, or the usual one for an imported key.
+                  Algorithm is ES256 by default, or the usual one for an imported or a remote key.
                   Changing it starts a rotation.
                 enum:
                 - ES256
@@ -194,6 +194,18 @@ spec:
                 maxItems: 256
                 type: array
                 x-kubernetes-list-type: atomic
+              holders:
+                default: Secrets
+                description: 'Holders says who holds this key''s credentials: Secrets,
+                  or the pods themselves.'
+                enum:
+                - Secrets
+                - Pods
+                type: string
+                x-kubernetes-validations:
+                - message: a key signs for Secrets or for pods, never both; create
+                    another IssuerKey
+                  rule: self == oldSelf
               import:
                 description: Import takes the key from a Secret of yours, which is
                   never written to.
@@ -218,6 +230,13 @@ spec:
                 maxLength: 2048
                 minLength: 1
                 type: string
+              keyStore:
+                description: |-
+                  KeyStore names one of the administrator's key stores. The private key then
+                  stays there, under the name in status.remoteKey.
+                maxLength: 63
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                type: string
               maxDuration:
                 default: 365d
                 description: MaxDuration is the longest credential that this key signs.
@@ -237,7 +256,7 @@ spec:
                     default: 90d
                     description: |-
                       Every is how long a key signs before the next is published; 0s for no
-                      schedule. An imported key rotates only when its Secret changes.
+                      schedule. An imported or a remote key rotates only when it changes at its source.
                     maxLength: 32
                     type: string
                     x-kubernetes-validations:
@@ -293,6 +312,13 @@ spec:
             - fieldPath: .issuer
               message: the format ebsi needs a DID as its issuer
               rule: self.format != 'ebsi' || !has(self.issuer) || self.issuer.startsWith('did:')
+            - fieldPath: .holders
+              message: a key for pods signs the format sd-jwt-vc only
+              rule: self.holders != 'Pods' || self.format == 'sd-jwt-vc'
+            - fieldPath: .keyStore
+              message: a key is either imported or in a key store; leave one of them
+                out
+              rule: '!has(self.keyStore) || !has(self.__import__)'
           status:
             description: IssuerKeyStatus is what verifiers and people read.
             properties:
@@ -300,7 +326,7 @@ spec:
                 description: ActiveKeyID is the kid that signs.
                 type: string
               conditions:
-                description: Conditions holds Ready.
+                description: Conditions holds Ready and Rotatable.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -407,6 +433,9 @@ spec:
                   describes.
                 format: int64
                 type: integer
+              remoteKey:
+                description: RemoteKey is the name of the key in spec.keyStore.
+                type: string
             type: object
         type: object
     served: true
