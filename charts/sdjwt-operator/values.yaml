@@ -66,3 +66,9 @@ serviceMonitor:
 alerts:
   enabled: false
   labels: {}
+  runbookURL: ""
+
+dashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
+  annotations: {}

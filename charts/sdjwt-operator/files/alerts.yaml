@@ -7,12 +7,14 @@ groups:
     labels: {severity: critical}
     annotations:
       summary: No controller is at work, so nothing is renewed or revoked.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtcontrollerabsent
   - alert: SDJWTCredentialExpired
     expr: max by (namespace, name) (sdjwt_credential_expiry_seconds) <= 0
     for: 1m
     labels: {severity: critical}
     annotations:
       summary: The SDCredential {{ $labels.namespace }}/{{ $labels.name }} expired before it was renewed.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtcredentialexpired
   - alert: SDJWTRenewalsFailing
     # The second half sees a counter's first failure, which increase() cannot.
     expr: >-
@@ -22,44 +24,59 @@ groups:
     labels: {severity: warning}
     annotations:
       summary: Renewals in {{ $labels.namespace }} failed with {{ $labels.reason }}.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtrenewalsfailing
   - alert: SDJWTIssuerKeyNotReady
     expr: max by (namespace, name) (sdjwt_issuer_key_ready) == 0
     for: 5m
     labels: {severity: critical}
     annotations:
       summary: The IssuerKey {{ $labels.namespace }}/{{ $labels.name }} cannot sign.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtissuerkeynotready
   - alert: SDJWTIssuerKeyOld
     expr: max by (namespace, name) (sdjwt_issuer_key_age_seconds) > 400 * 86400
     labels: {severity: warning}
     annotations:
       summary: The IssuerKey {{ $labels.namespace }}/{{ $labels.name }} has not been rotated for 400 days.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtissuerkeyold
   - alert: SDJWTStatusListStale
     expr: max by (namespace, name) (sdjwt_status_list_age_seconds) > 3 * 3600
     for: 5m
     labels: {severity: critical}
     annotations:
       summary: The StatusList {{ $labels.namespace }}/{{ $labels.name }} is not being signed. At the age of 24 hours its tokens are refused.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtstatusliststale
   - alert: SDJWTVerifierCannotDecide
     expr: sum by (namespace, policy, reason) (rate(sdjwt_verdicts_total{reason=~"StatusUnknown|Unavailable"}[5m])) > 0
     for: 5m
     labels: {severity: critical}
     annotations:
       summary: The policy {{ $labels.namespace }}/{{ $labels.policy }} answers {{ $labels.reason }}.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtverifiercannotdecide
   - alert: SDJWTVerifierCutOff
     expr: rate(sdjwt_verifier_api_errors_total[3m]) > 0
     for: 10m
     labels: {severity: critical}
     annotations:
       summary: The verifier {{ $labels.pod }} cannot read from the API server, and sees no revocation or change of policy.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtverifiercutoff
   - alert: SDJWTVerifierOverloaded
     expr: sum(rate(sdjwt_requests_shed_total[5m])) > 0
     for: 5m
     labels: {severity: warning}
     annotations:
       summary: A verifier has too many requests in flight, and turns some away.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtverifieroverloaded
   - alert: SDJWTVerifierSlow
     expr: histogram_quantile(0.99, sum by (namespace, policy, le) (rate(sdjwt_verdict_duration_seconds_bucket[5m]))) > 0.25
     for: 15m
     labels: {severity: warning}
     annotations:
       summary: One verdict in a hundred of the policy {{ $labels.namespace }}/{{ $labels.policy }} takes over 250 ms.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtverifierslow
+  - alert: SDJWTNamespaceUnreadable
+    expr: min by (namespace) (sdjwt_namespace_readable) == 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: The namespace {{ $labels.namespace }} is not served, because the operator may not read it.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtnamespaceunreadable

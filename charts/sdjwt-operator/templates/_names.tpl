@@ -1,5 +1,6 @@
 {{/* The start of every name. It leaves room for "-controller-metrics" in 63 characters. */}}
 {{- define "sdjwt.name" -}}
+{{- include "sdjwt.numbersToText" (list .Values "" false) -}}
 {{- $name := ternary .Release.Name (printf "%s-sdjwt-operator" .Release.Name) (contains "sdjwt-operator" .Release.Name) -}}
 {{- $name | trunc 44 | trimSuffix "-" -}}
 {{- end }}

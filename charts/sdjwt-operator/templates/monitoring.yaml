@@ -30,11 +30,22 @@ spec:
       honorLabels: true
 {{- end }}
 {{- if .Values.alerts.enabled }}
+{{- $runbook := "https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md" }}
 ---
 apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
   {{- merge (include "sdjwt.metadata" (list $ "alerts") | fromYaml) (pick .Values.alerts "labels") | toYaml | nindent 2 }}
 spec:
-  {{- .Files.Get "files/alerts.yaml" | trim | nindent 2 }}
+  {{- .Files.Get "files/alerts.yaml" | replace $runbook (.Values.alerts.runbookURL | default $runbook) | trim | nindent 2 }}
+{{- end }}
+{{- if (.Values.dashboard).enabled }}
+---
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  {{- merge (include "sdjwt.metadata" (list $ "dashboard") | fromYaml) (pick .Values.dashboard "labels" "annotations") | toYaml | nindent 2 }}
+data:
+  sdjwt-operator.json: |
+    {{- .Files.Get "files/dashboard.json" | trim | nindent 4 }}
 {{- end }}

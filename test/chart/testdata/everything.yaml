@@ -28,3 +28,4 @@ networkPolicy:
 ingress: {enabled: true, className: nginx, tlsSecretName: public, didDocuments: [platform/eu], annotations: {note: "true"}}
 serviceMonitor: {enabled: true, labels: {release: prometheus}}
 alerts: {enabled: true, labels: {release: prometheus}}
+dashboard: {enabled: true, annotations: {grafana_folder: Security}}
