@@ -1,0 +1,67 @@
+package keystore
+
+import (
+	"context"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/rsa"
+	"errors"
+	"io"
+
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// A signer is one version of a remote key. It hands out no signature that its pinned
+// public key does not verify.
+type signer struct {
+	watch     *watch
+	version   Version
+	algorithm sdjwt.Algorithm
+	// trial is set while the watch tries the key itself, and so expects failures.
+	trial bool
+}
+
+var errWrongSignature = errors.New("its signature does not match the key's public part")
+
+func (s signer) Public() crypto.PublicKey { return s.version.Public }
+
+// Sign fails at once while the store is known to be failing. Every error but
+// [ErrTooLong] wraps [ErrUnavailable], and is told to the watch.
+func (s signer) Sign(_ io.Reader, input []byte, options crypto.SignerOpts) ([]byte, error) {
+	w := s.watch
+	if err := w.last().Err; errors.Is(err, ErrUnavailable) && !s.trial {
+		return nil, err
+	}
+	var signature []byte
+	err := w.call("sign", func(ctx context.Context) (err error) {
+		signature, err = w.store.Sign(ctx, w.name, s.version.ID, s.algorithm, input)
+		if err == nil && !verifies(s.version.Public, input, signature, options) {
+			return errWrongSignature
+		}
+		return err
+	})
+	switch {
+	case err == nil:
+		return signature, nil
+	case s.trial || errors.Is(err, ErrTooLong):
+		return nil, err
+	}
+	return nil, w.suspect(err)
+}
+
+// verifies is strict about the salt of PSS, since options name its length.
+func verifies(public crypto.PublicKey, input, signature []byte, options crypto.SignerOpts) bool {
+	switch key := public.(type) {
+	case *ecdsa.PublicKey:
+		return ecdsa.VerifyASN1(key, input, signature)
+	case ed25519.PublicKey:
+		return ed25519.Verify(key, input, signature)
+	case *rsa.PublicKey:
+		if pss, ok := options.(*rsa.PSSOptions); ok {
+			return rsa.VerifyPSS(key, pss.Hash, input, signature, pss) == nil
+		}
+		return rsa.VerifyPKCS1v15(key, options.HashFunc(), input, signature) == nil
+	}
+	return false
+}

@@ -1,0 +1,226 @@
+package keystore
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+)
+
+const (
+	// maxVaultAnswer has room for a key with some thousand versions.
+	maxVaultAnswer = 8 << 20
+	// minLoginAge keeps a policy that refuses from causing a login for each call.
+	minLoginAge = 2 * time.Second
+)
+
+// A vaultClient makes authenticated calls. Vault's own Go client would add 14 modules
+// for three calls, and takes a token from the environment unasked.
+type vaultClient struct {
+	vaultSettings
+
+	mu        sync.Mutex
+	authority []byte // what caFile held when http was made
+	http      *http.Client
+
+	loggingIn *semaphore.Weighted // guards session, and can be waited for with a deadline
+	session   vaultSession
+}
+
+// A vaultSession is the result of a login. Its times are those of the process, since
+// Vault's lease runs in real time.
+type vaultSession struct {
+	token string
+	start time.Time
+	lease time.Duration // no end if zero
+}
+
+func (s vaultSession) within(share float64) bool {
+	return s.token != "" && (s.lease == 0 || time.Since(s.start).Seconds() < share*s.lease.Seconds())
+}
+
+func newVaultClient(s vaultSettings) (*vaultClient, error) {
+	c := &vaultClient{vaultSettings: s, loggingIn: semaphore.NewWeighted(1)}
+	_, err := c.httpClient()
+	return c, err
+}
+
+// httpClient follows caFile, so that a new authority needs no restart.
+func (c *vaultClient) httpClient() (_ *http.Client, err error) {
+	var authority []byte
+	if c.CAFile != "" {
+		if authority, err = os.ReadFile(c.CAFile); err != nil {
+			return nil, fmt.Errorf("vault.caFile: %w", err)
+		}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.http != nil && bytes.Equal(authority, c.authority) {
+		return c.http, nil
+	}
+	transport := http.DefaultTransport.(*http.Transport).Clone()
+	transport.MaxIdleConnsPerHost = 32
+	// Without pings, HTTP/2 would stay on a connection whose other end is gone.
+	transport.HTTP2 = &http.HTTP2Config{SendPingTimeout: DefaultTimeout, PingTimeout: DefaultTimeout}
+	if c.CAFile != "" {
+		transport.TLSClientConfig = &tls.Config{RootCAs: x509.NewCertPool()}
+		if !transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(authority) {
+			return nil, errors.New("vault.caFile: it holds no certificate in PEM")
+		}
+	}
+	// A redirect would carry the token to an address that the administrator never named.
+	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	c.authority, c.http = authority, &http.Client{Transport: transport, CheckRedirect: stay}
+	return c.http, nil
+}
+
+// call tries once more with a new token if Vault refuses the one that it has.
+func (c *vaultClient) call(ctx context.Context, method, path string, request, answer any) error {
+	token, err := c.token(ctx, "")
+	if err != nil {
+		return err
+	}
+	err = c.send(ctx, method, path, token, token, request, answer)
+	if refusal, ok := errors.AsType[*vaultRefusal](err); !ok || refusal.status != http.StatusForbidden {
+		return err
+	}
+	fresh, tokenErr := c.token(ctx, token)
+	if tokenErr != nil || fresh == token {
+		return cmp.Or(tokenErr, err)
+	}
+	return c.send(ctx, method, path, fresh, fresh, request, answer)
+}
+
+// token returns a Vault token, and tries to avoid the one that was refused. A login is
+// renewed by another, which needs no right in Vault and is not bound by a maximum TTL.
+func (c *vaultClient) token(ctx context.Context, refused string) (string, error) {
+	if c.Login == nil {
+		return readToken("vault.tokenFile", c.TokenFile)
+	}
+	if err := c.loggingIn.Acquire(ctx, 1); err != nil {
+		return "", cmp.Or(networkCause(err), err)
+	}
+	defer c.loggingIn.Release(1)
+	if c.session.token == refused && time.Since(c.session.start) >= minLoginAge {
+		c.session = vaultSession{}
+	}
+	if c.session.within(2.0 / 3) {
+		return c.session.token, nil
+	}
+	session, err := c.logIn(ctx)
+	if err == nil {
+		c.session = session
+	} else if !c.session.within(1) {
+		return "", fmt.Errorf("logging in: %w", err)
+	}
+	return c.session.token, nil
+}
+
+func (c *vaultClient) logIn(ctx context.Context) (vaultSession, error) {
+	jwt, err := readToken("vault.login.tokenFile", c.Login.TokenFile)
+	if err != nil {
+		return vaultSession{}, err
+	}
+	var answer struct {
+		Auth struct {
+			Token string `json:"client_token"`
+			Lease int64  `json:"lease_duration"`
+		}
+	}
+	start := time.Now()
+	err = c.send(ctx, http.MethodPost, "auth/"+c.Login.Mount+"/login", "", jwt, map[string]string{"role": c.Login.Role, "jwt": jwt}, &answer)
+	if err == nil && answer.Auth.Token == "" {
+		err = errors.New("its answer holds no token")
+	}
+	return vaultSession{answer.Auth.Token, start, time.Duration(answer.Auth.Lease) * time.Second}, err
+}
+
+func readToken(field, path string) (string, error) {
+	text, err := os.ReadFile(path)
+	if err != nil { // the path is left out, since it may be a token that was put in the wrong field
+		return "", fmt.Errorf("the file of %s cannot be read: %w", field, errors.Unwrap(err))
+	}
+	words := strings.Fields(string(text))
+	if len(words) != 1 {
+		return "", fmt.Errorf("the file of %s must hold one token and nothing else", field)
+	}
+	return words[0], nil
+}
+
+// send makes one request. No error quotes secret, even if the answer does.
+func (c *vaultClient) send(ctx context.Context, method, path, token, secret string, request, answer any) error {
+	client, err := c.httpClient()
+	if err != nil {
+		return err
+	}
+	var body []byte
+	if request != nil {
+		if body, err = json.Marshal(request); err != nil {
+			return err
+		}
+	}
+	r, err := http.NewRequestWithContext(ctx, method, c.Address+"/v1/"+path, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	for name, value := range map[string]string{"X-Vault-Request": "true", "X-Vault-Token": token, "X-Vault-Namespace": c.Namespace} {
+		if value != "" {
+			r.Header.Set(name, value)
+		}
+	}
+	response, err := client.Do(r)
+	if err == nil {
+		defer response.Body.Close()
+		body, err = io.ReadAll(io.LimitReader(response.Body, maxVaultAnswer))
+	}
+	switch {
+	case err != nil:
+		return cmp.Or(networkCause(err), errors.New(redact(err.Error(), secret)))
+	case response.StatusCode != http.StatusOK:
+		return newVaultRefusal(method+" "+path, response.StatusCode, body, secret)
+	case json.Unmarshal(body, answer) != nil:
+		return fmt.Errorf("its answer to %s %s is not Vault's", method, path)
+	}
+	return nil
+}
+
+// A vaultRefusal is an answer other than 200.
+type vaultRefusal struct {
+	request   string
+	status    int
+	fromVault bool // and not from a proxy in front of it
+	text      string
+}
+
+func newVaultRefusal(request string, status int, body []byte, secret string) *vaultRefusal {
+	var answer struct{ Errors []string }
+	_ = json.Unmarshal(body, &answer) // any other body is not shown
+	text := redact(strings.Join(answer.Errors, "; "), secret)
+	return &vaultRefusal{request, status, answer.Errors != nil, text}
+}
+
+// noSuchObject tells a missing key from a missing mount, for which Vault gives a reason.
+func (r *vaultRefusal) noSuchObject() bool {
+	return r.status == http.StatusNotFound && r.fromVault && r.text == ""
+}
+
+func (r *vaultRefusal) Error() string {
+	return strings.TrimSuffix(fmt.Sprintf("it answers %s with %d %s: %s", r.request, r.status, http.StatusText(r.status), r.text), ": ")
+}
+
+// redact makes one short line of another's text, without secret.
+func redact(text, secret string) string {
+	return fmt.Sprintf("%.300s", strings.Join(strings.Fields(strings.ReplaceAll(text, secret, "(redacted)")), " "))
+}
