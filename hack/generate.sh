@@ -5,9 +5,10 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 chart=charts/sdjwt-operator
 hack/tool.sh controller-gen
-hack/kube.sh helm
+hack/kube.sh helm kubectl
 
 bin/tools/controller-gen object crd paths=./api/... output:crd:dir=config/crd/bases
+hack/private-members.sh
 bin/tools/controller-gen rbac:roleName=sdjwt-operator-controller paths=./controllers/... output:rbac:stdout >bin/role.yaml
 mv bin/role.yaml $chart/files/controller-role.yaml
 rm -f $chart/files/crds/*

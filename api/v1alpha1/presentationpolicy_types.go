@@ -10,8 +10,13 @@ import (
 // +kubebuilder:validation:XValidation:rule="!has(self.user) || !self.keyBinding.singleUse",message="kubectl sends one token many times; set keyBinding.singleUse to false",fieldPath=".user"
 type PresentationPolicySpec struct {
 	// Issuers that are trusted. The first entry whose keys verify the token counts.
+	// ---
+	// One rule is for creation. The other is for updates, and spares an object that was
+	// stored with a private key. As one rule, the API server could not bound their cost.
 	// +kubebuilder:validation:MinItems=1
 	// +kubebuilder:validation:MaxItems=64
+	// +kubebuilder:validation:XValidation:rule="oldSelf.hasValue() || !self.exists(i, has(i.jwks) && i.jwks.keys.exists(k, has(k.d) || has(k.p) || has(k.q) || has(k.dp) || has(k.dq) || has(k.qi) || has(k.k) || has(k.priv)))",optionalOldSelf=true,message="jwks holds a private key; give only the public part, without d, p, q, dp, dq, qi, k and priv"
+	// +kubebuilder:validation:XValidation:rule="!self.exists(i, has(i.jwks) && i.jwks.keys.exists(k, has(k.d) || has(k.p) || has(k.q) || has(k.dp) || has(k.dq) || has(k.qi) || has(k.k) || has(k.priv))) || oldSelf.exists(i, has(i.jwks) && i.jwks.keys.exists(k, has(k.d) || has(k.p) || has(k.q) || has(k.dp) || has(k.dq) || has(k.qi) || has(k.k) || has(k.priv)))",message="jwks holds a private key; give only the public part, without d, p, q, dp, dq, qi, k and priv"
 	// +listType=atomic
 	Issuers []TrustedIssuer `json:"issuers"`
 
@@ -37,7 +42,7 @@ type PresentationPolicySpec struct {
 	// +optional
 	Leeway Duration `json:"leeway,omitempty"`
 
-	// RequiredClaims must be plain or disclosed. exp always must.
+	// RequiredClaims must be plain or disclosed.
 	// +kubebuilder:validation:MaxItems=256
 	// +optional
 	RequiredClaims []Path `json:"requiredClaims,omitempty"`
@@ -85,6 +90,7 @@ type PresentationPolicySpec struct {
 //
 // +kubebuilder:validation:XValidation:rule="[has(self.issuerKeyRef), has(self.jwks), has(self.discover) && self.discover, has(self.caBundle)].filter(x, x).size() == 1",message="give exactly one of issuerKeyRef, jwks, discover and caBundle"
 // +kubebuilder:validation:XValidation:rule="has(self.issuerKeyRef) ? !has(self.issuer) && !has(self.format) : has(self.issuer)",message="issuerKeyRef brings its own issuer and format; any other entry needs issuer"
+// +kubebuilder:validation:XValidation:rule="has(self.caBundle) || !has(self.subjects) && !has(self.statusSubjects)",message="subjects and statusSubjects name certificates, so they need caBundle"
 type TrustedIssuer struct {
 	// IssuerKeyRef trusts an IssuerKey of this cluster.
 	// +optional
@@ -104,11 +110,34 @@ type TrustedIssuer struct {
 	// +optional
 	Discover bool `json:"discover,omitempty"`
 	// CABundle holds roots in PEM, for tokens with an x5c chain whose leaf names
-	// the issuer.
+	// the issuer, or has one of the subjects.
 	// +kubebuilder:validation:MinLength=1
 	// +kubebuilder:validation:MaxLength=262144
 	// +optional
 	CABundle string `json:"caBundle,omitempty"`
+	// Subjects are the leaves that may sign, in place of those that name the issuer.
+	// Each is a whole distinguished name as RFC 4514 writes it: CN=Signer,O=Example,C=DE.
+	// +kubebuilder:validation:MinItems=1
+	// +kubebuilder:validation:MaxItems=64
+	// +kubebuilder:validation:items:MinLength=1
+	// +kubebuilder:validation:items:MaxLength=2048
+	// +optional
+	Subjects []string `json:"subjects,omitempty"`
+	// StatusSubjects are further leaves that may sign the issuer's status lists, and
+	// no credential.
+	// +kubebuilder:validation:MinItems=1
+	// +kubebuilder:validation:MaxItems=64
+	// +kubebuilder:validation:items:MinLength=1
+	// +kubebuilder:validation:items:MaxLength=2048
+	// +optional
+	StatusSubjects []string `json:"statusSubjects,omitempty"`
+	// MaxStatusAge is how long ago a status list may have been signed; no limit by default.
+	// +kubebuilder:validation:XValidation:rule="self.matches('^[0-9.]*[1-9][0-9.]*d') || duration(self.replace('d', 'h')) >= duration('1s')",message="must be 1s at least"
+	// +optional
+	MaxStatusAge Duration `json:"maxStatusAge,omitempty"`
+	// Expiry says whether a credential must have an exp; Required by default.
+	// +optional
+	Expiry Expiry `json:"expiry,omitempty"`
 	// Typ lists accepted typ headers, beside the one that the format requires.
 	// +kubebuilder:validation:MinItems=1
 	// +kubebuilder:validation:MaxItems=16
@@ -120,6 +149,17 @@ type TrustedIssuer struct {
 	// +optional
 	Namespaces []NamespaceName `json:"namespaces,omitempty"`
 }
+
+// An Expiry says whether a credential must state when it expires.
+//
+// +kubebuilder:validation:Enum=Required;Optional
+type Expiry string
+
+// The choices of expiry. A credential past its exp is refused under both.
+const (
+	ExpiryRequired Expiry = "Required"
+	ExpiryOptional Expiry = "Optional"
+)
 
 // KeyBinding is what a policy asks of the holder's proof.
 type KeyBinding struct {

@@ -171,8 +171,11 @@ type Holder struct {
 	// +optional
 	Binding Binding `json:"binding,omitempty"`
 	// PublicKey is a JWK without private members.
+	// ---
+	// The rule spares an object that was stored with a private key, so that it can be updated.
 	// +kubebuilder:validation:Type=object
 	// +kubebuilder:pruning:PreserveUnknownFields
+	// +kubebuilder:validation:XValidation:rule="!(has(self.d) || has(self.p) || has(self.q) || has(self.dp) || has(self.dq) || has(self.qi) || has(self.k) || has(self.priv)) || oldSelf.hasValue() && (has(oldSelf.value().d) || has(oldSelf.value().k) || has(oldSelf.value().priv))",optionalOldSelf=true,message="this is a private key; give only the public part, without d, p, q, dp, dq, qi, k and priv"
 	// +optional
 	PublicKey *JWK `json:"publicKey,omitempty"`
 	// DID is a did:key or a did:jwk.

@@ -750,6 +750,16 @@ func (in *TrustedIssuer) DeepCopyInto(out *TrustedIssuer) {
 		*out = new(JWKS)
 		(*in).DeepCopyInto(*out)
 	}
+	if in.Subjects != nil {
+		in, out := &in.Subjects, &out.Subjects
+		*out = make([]string, len(*in))
+		copy(*out, *in)
+	}
+	if in.StatusSubjects != nil {
+		in, out := &in.StatusSubjects, &out.StatusSubjects
+		*out = make([]string, len(*in))
+		copy(*out, *in)
+	}
 	if in.Typ != nil {
 		in, out := &in.Typ, &out.Typ
 		*out = make([]string, len(*in))

@@ -10,7 +10,6 @@ import (
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
 func TestItReissuesWhenWhatIsSignedChanges(t *testing.T) {
@@ -101,27 +100,26 @@ func TestABadSpecNamesItsFieldAndKeepsTheLastCredential(t *testing.T) {
 	w.addKey("maxDuration: 2d")
 	w.addSecret("source", v1alpha1.UseClaims, map[string]string{"text": "not json", "sub": "system:admin"})
 	token := w.issue("billing", "")
-	private := string(must(must(sdjwt.GenerateKey(sdjwt.ES256)).JWK()))
 	credential := w.credentialRef("billing")
 	w.check(w.read(credential))
 	good := credential.Spec.DeepCopy()
 
 	for spec, mentions := range map[string][]string{
-		"disclosable: [taem]":                                     {"spec.disclosable", `"taem"`, "check its spelling"},
-		"disclosable: [exp]":                                      {"spec.disclosable", "must stay visible"},
-		"plain: ['roles[']":                                       {"spec.plain", "is not JSONPath"},
-		"claims: {iss: me}":                                       {"spec.claims.iss", "operator alone"},
-		"claims: {vct: other}":                                    {"spec.claims.vct", "operator alone"},
-		"claims: {sub: 'system:serviceaccount:a:b'}":              {"spec.claims.sub", "use serviceAccountName"},
-		"claims: {deep: [{_sd: [x]}]}":                            {"spec.claims", "_sd is reserved"},
-		"claims: {aka_vcts: [" + strings.Repeat("t, ", 17) + "]}": {"spec.claims.aka_vcts", "1 to 16 types"},
-		"type: null":                                              {"spec.type", "needs one"},
-		"duration: 2d1s":                                          {"spec.duration", "maxDuration"},
-		"decoys: {padTo: 1}":                                      {"spec.decoys.padTo", "raise it"},
-		"batchSize: 100, decoys: {count: 500}":                    {"spec.claims", "1 MiB"},
-		"secretTemplate: {labels: {a: 'b c'}}":                    {"spec.secretTemplate.labels"},
-		"secretTemplate: {labels: {sdjwt.dev/use: claims}}":       {"spec.secretTemplate", "remove it"},
-		"holder: {binding: Provided, publicKey: " + private + "}": {"spec.holder.publicKey", "only the public part"},
+		"disclosable: [taem]":                                           {"spec.disclosable", `"taem"`, "check its spelling"},
+		"disclosable: [exp]":                                            {"spec.disclosable", "must stay visible"},
+		"plain: ['roles[']":                                             {"spec.plain", "is not JSONPath"},
+		"claims: {iss: me}":                                             {"spec.claims.iss", "operator alone"},
+		"claims: {vct: other}":                                          {"spec.claims.vct", "operator alone"},
+		"claims: {sub: 'system:serviceaccount:a:b'}":                    {"spec.claims.sub", "use serviceAccountName"},
+		"claims: {deep: [{_sd: [x]}]}":                                  {"spec.claims", "_sd is reserved"},
+		"claims: {aka_vcts: [" + strings.Repeat("t, ", 17) + "]}":       {"spec.claims.aka_vcts", "1 to 16 types"},
+		"type: null":                                                    {"spec.type", "needs one"},
+		"duration: 2d1s":                                                {"spec.duration", "maxDuration"},
+		"decoys: {padTo: 1}":                                            {"spec.decoys.padTo", "raise it"},
+		"batchSize: 100, decoys: {count: 500}":                          {"spec.claims", "1 MiB"},
+		"secretTemplate: {labels: {a: 'b c'}}":                          {"spec.secretTemplate.labels"},
+		"secretTemplate: {labels: {sdjwt.dev/use: claims}}":             {"spec.secretTemplate", "remove it"},
+		"holder: {binding: Provided, publicKey: {kty: EC, crv: P-256}}": {"spec.holder.publicKey", "not a point"},
 		"claimsFrom: [{claim: a, json: true, secretKeyRef: {name: source, key: text}}]": {"spec.claimsFrom[0]", "set json to false"},
 		"claimsFrom: [{claim: sub, secretKeyRef: {name: source, key: sub}}]":            {"spec.claimsFrom[0]", "operator alone"},
 		"claimsFrom: [{claim: team, secretKeyRef: {name: source, key: text}}]":          {"spec.claimsFrom[0].claim", "already a claim"},

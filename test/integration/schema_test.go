@@ -77,6 +77,14 @@ func TestSchema(t *testing.T) {
 			"issuers: [{issuer: a}], audience: a":                             "exactly one of",
 			"issuers: [{discover: true}], audience: a":                        "needs issuer",
 			"issuers: [{issuerKeyRef: {name: k}, format: ebsi}], audience: a": "brings its own",
+
+			"audience: a, issuers: [{issuer: a, caBundle: c, subjects: [CN=a], statusSubjects: [CN=b], maxStatusAge: 2d, expiry: Optional}]": "",
+
+			"audience: a, issuers: [{issuer: a, discover: true, subjects: [CN=a]}]":       "need caBundle",
+			"audience: a, issuers: [{issuer: a, discover: true, statusSubjects: [CN=a]}]": "need caBundle",
+			"audience: a, issuers: [{issuer: a, caBundle: c, subjects: []}]":              "at least 1 items",
+			"audience: a, issuers: [{issuer: a, discover: true, maxStatusAge: 0s}]":       "1s at least",
+			"audience: a, issuers: [{issuer: a, discover: true, expiry: Never}]":          "Unsupported value",
 		},
 	} {
 		for spec, want := range cases {

@@ -84,7 +84,7 @@ spec:
                     caBundle:
                       description: |-
                         CABundle holds roots in PEM, for tokens with an x5c chain whose leaf names
-                        the issuer.
+                        the issuer, or has one of the subjects.
                       maxLength: 262144
                       minLength: 1
                       type: string
@@ -92,6 +92,13 @@ spec:
                       description: Discover takes its keys from its metadata, or from
                         its DID.
                       type: boolean
+                    expiry:
+                      description: Expiry says whether a credential must have an exp;
+                        Required by default.
+                      enum:
+                      - Required
+                      - Optional
+                      type: string
                     format:
                       description: Format of an outside issuer's tokens; sd-jwt-vc
                         by default.
@@ -132,12 +139,57 @@ spec:
                         keys:
                           description: Keys are public JSON Web Keys.
                           items:
+                            properties:
+                              d:
+                                description: Refused, since only a private key has
+                                  it.
+                                type: string
+                              dp:
+                                description: Refused, since only a private key has
+                                  it.
+                                type: string
+                              dq:
+                                description: Refused, since only a private key has
+                                  it.
+                                type: string
+                              k:
+                                description: Refused, since only a private key has
+                                  it.
+                                type: string
+                              p:
+                                description: Refused, since only a private key has
+                                  it.
+                                type: string
+                              priv:
+                                description: Refused, since only a private key has
+                                  it.
+                                type: string
+                              q:
+                                description: Refused, since only a private key has
+                                  it.
+                                type: string
+                              qi:
+                                description: Refused, since only a private key has
+                                  it.
+                                type: string
                             type: object
                             x-kubernetes-preserve-unknown-fields: true
+                          maxItems: 1024
                           type: array
                       required:
                       - keys
                       type: object
+                    maxStatusAge:
+                      description: MaxStatusAge is how long ago a status list may
+                        have been signed; no limit by default.
+                      maxLength: 32
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must be 1s at least
+                        rule: self.matches('^[0-9.]*[1-9][0-9.]*d') || duration(self.replace('d',
+                          'h')) >= duration('1s')
+                      - message: must be a duration such as 90s, 1h30m or 7d
+                        rule: self.matches('^(0|[0-9]{1,4}([.][0-9]+)?d|([0-9]{1,4}([.][0-9]+)?d)?([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+)$')
                     namespaces:
                       description: Namespaces needs a disclosed sub that is a service
                         account of one of them.
@@ -146,6 +198,28 @@ spec:
                         maxLength: 63
                         pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                         type: string
+                      minItems: 1
+                      type: array
+                    statusSubjects:
+                      description: |-
+                        StatusSubjects are further leaves that may sign the issuer's status lists, and
+                        no credential.
+                      items:
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      maxItems: 64
+                      minItems: 1
+                      type: array
+                    subjects:
+                      description: |-
+                        Subjects are the leaves that may sign, in place of those that name the issuer.
+                        Each is a whole distinguished name as RFC 4514 writes it: CN=Signer,O=Example,C=DE.
+                      items:
+                        maxLength: 2048
+                        minLength: 1
+                        type: string
+                      maxItems: 64
                       minItems: 1
                       type: array
                     typ:
@@ -168,10 +242,27 @@ spec:
                       entry needs issuer
                     rule: 'has(self.issuerKeyRef) ? !has(self.issuer) && !has(self.format)
                       : has(self.issuer)'
+                  - message: subjects and statusSubjects name certificates, so they
+                      need caBundle
+                    rule: has(self.caBundle) || !has(self.subjects) && !has(self.statusSubjects)
                 maxItems: 64
                 minItems: 1
                 type: array
                 x-kubernetes-list-type: atomic
+                x-kubernetes-validations:
+                - message: jwks holds a private key; give only the public part, without
+                    d, p, q, dp, dq, qi, k and priv
+                  optionalOldSelf: true
+                  rule: oldSelf.hasValue() || !self.exists(i, has(i.jwks) && i.jwks.keys.exists(k,
+                    has(k.d) || has(k.p) || has(k.q) || has(k.dp) || has(k.dq) ||
+                    has(k.qi) || has(k.k) || has(k.priv)))
+                - message: jwks holds a private key; give only the public part, without
+                    d, p, q, dp, dq, qi, k and priv
+                  rule: '!self.exists(i, has(i.jwks) && i.jwks.keys.exists(k, has(k.d)
+                    || has(k.p) || has(k.q) || has(k.dp) || has(k.dq) || has(k.qi)
+                    || has(k.k) || has(k.priv))) || oldSelf.exists(i, has(i.jwks)
+                    && i.jwks.keys.exists(k, has(k.d) || has(k.p) || has(k.q) || has(k.dp)
+                    || has(k.dq) || has(k.qi) || has(k.k) || has(k.priv)))'
               keyBinding:
                 default: {}
                 description: KeyBinding says how holders prove their key.
@@ -224,8 +315,7 @@ spec:
                 - Path
                 type: string
               requiredClaims:
-                description: RequiredClaims must be plain or disclosed. exp always
-                  must.
+                description: RequiredClaims must be plain or disclosed.
                 items:
                   description: A Path is JSONPath with the leading "$." optional,
                     such as address.city or roles[*].

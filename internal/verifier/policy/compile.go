@@ -42,6 +42,9 @@ type entry struct {
 	key        types.NamespacedName
 	typ        []string
 	namespaces []string
+
+	expiryOptional bool
+	maxStatusAge   time.Duration // zero for no limit
 }
 
 // Check returns nil if a policy compiles, and else an error that names the field.
@@ -64,17 +67,34 @@ func compile(object *v1alpha1.PresentationPolicy, remote *trust.Remote) (*compil
 	return c, nil
 }
 
-func (c *compiled) readIssuers(object *v1alpha1.PresentationPolicy, remote *trust.Remote) (err error) {
+func (c *compiled) readIssuers(object *v1alpha1.PresentationPolicy, remote *trust.Remote) error {
 	for i, issuer := range object.Spec.Issuers {
-		e := entry{typ: issuer.Typ, namespaces: issuer.Namespaces}
-		if issuer.IssuerKeyRef != nil {
-			e.key = issuer.IssuerKeyRef.From(object.Namespace)
-		} else if e.outside, err = trust.NewOutside(issuer, nameOf(object), remote); err != nil {
+		e, err := readEntry(issuer, nameOf(object), remote)
+		if err != nil {
 			return fmt.Errorf("spec.issuers[%d].%w", i, err)
 		}
 		c.entries = append(c.entries, e)
 	}
 	return nil
+}
+
+// readEntry returns an error that starts with the field at fault.
+func readEntry(issuer v1alpha1.TrustedIssuer, policy types.NamespacedName, remote *trust.Remote) (e entry, err error) {
+	e = entry{typ: issuer.Typ, namespaces: issuer.Namespaces, expiryOptional: issuer.Expiry == v1alpha1.ExpiryOptional}
+	e.maxStatusAge, err = issuer.MaxStatusAge.Or(0)
+	switch {
+	case err != nil:
+		err = fmt.Errorf("maxStatusAge: %w", err)
+	case issuer.MaxStatusAge != "" && e.maxStatusAge < time.Second:
+		err = errors.New("maxStatusAge: it must be 1s at least; leave it out for no limit")
+	case issuer.IssuerKeyRef != nil:
+		e.key = issuer.IssuerKeyRef.From(policy.Namespace)
+	case issuer.Issuer == "":
+		err = errors.New("issuer: give the iss of the issuer's tokens")
+	default:
+		e.outside, err = trust.NewOutside(issuer, policy, remote)
+	}
+	return e, err
 }
 
 func (c *compiled) readBinding(spec *v1alpha1.PresentationPolicySpec) (err error) {

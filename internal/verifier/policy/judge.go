@@ -109,8 +109,8 @@ func (p *Policy) checkCredential(m *match, r Request) error {
 		return sdjwt.KeyBindingInvalid.Errorf("the key binding's nonce is not %q", r.Pod.nonce())
 	case m.Binding != nil && r.Pod == nil && strings.HasPrefix(m.Binding.Nonce, admissionPrefix):
 		return sdjwt.KeyBindingInvalid.Errorf("a nonce that starts with %q is for admission alone", admissionPrefix)
-	case m.ExpiresAt.IsZero():
-		return sdjwt.ClaimMissing.Errorf("the credential has no exp, and one is always required")
+	case m.ExpiresAt.IsZero() && !m.entry.expiryOptional:
+		return sdjwt.ClaimMissing.Errorf("the credential has no exp, and the policy requires one unless the issuer's entry has expiry: Optional")
 	case m.Status == nil && p.statusCheck == v1alpha1.StatusRequired:
 		return sdjwt.StatusUnknown.Errorf("the policy requires a status entry, and the credential has none")
 	case len(p.types) > 0 && !slices.ContainsFunc(m.Types, accepted):

@@ -81,7 +81,7 @@ func (s *search) try(ctx context.Context, e *entry) (_ *match, stage int, _ erro
 	if !identity.Answers(token.Issuer()) {
 		return nil, otherIssuer, errOtherIssuer
 	}
-	verified, err := s.verify(ctx, token, issuer, e.typ)
+	verified, err := s.verify(ctx, token, issuer, e)
 	switch {
 	case errors.Is(err, sdjwt.UntrustedIssuer) || errors.Is(err, sdjwt.BadSignature) || errors.Is(err, sdjwt.BadAlgorithm):
 		return nil, otherKey, err
@@ -89,7 +89,7 @@ func (s *search) try(ctx context.Context, e *entry) (_ *match, stage int, _ erro
 		return nil, otherTyp, err
 	case err != nil:
 		return nil, decided, err
-	case !identity.Answers(verified.Issuer): // a disclosure brought one
+	case !identity.Issued(verified): // a disclosure brought one
 		return nil, otherIssuer, errOtherIssuer
 	}
 	return &match{verified, e, identity}, decided, nil
@@ -107,19 +107,17 @@ func (s *search) parse(format sdjwt.Format) (*sdjwt.Token, error) {
 	return token, err
 }
 
-func (s *search) verify(ctx context.Context, token *sdjwt.Token, issuer trust.Issuer, typ []string) (*sdjwt.Verified, error) {
-	keys, err := issuer.Keys(ctx, token)
-	if err != nil {
-		return nil, err
-	}
+func (s *search) verify(ctx context.Context, token *sdjwt.Token, issuer trust.Issuer, e *entry) (*sdjwt.Verified, error) {
 	p := s.policy
-	now := p.set.env.Now()
-	return token.Verify(sdjwt.VerifyOptions{
-		Keys: keys, Now: now, Leeway: p.leeway, Audience: p.audience, KeyBinding: s.binding, Typ: typ,
-		Cache:        p.set.signatures,
-		IgnoreStatus: p.statusCheck == v1alpha1.StatusIgnore,
-		CheckStatus: func(reference sdjwt.StatusReference) error {
-			return issuer.CheckStatus(ctx, trust.StatusQuery{StatusReference: reference, Keys: keys, Now: now, Leeway: p.leeway})
-		},
+	return trust.WithKeys(ctx, issuer, token, func(keys sdjwt.KeySet) (*sdjwt.Verified, error) {
+		now := p.set.env.Now()
+		return token.Verify(sdjwt.VerifyOptions{
+			Keys: keys, Now: now, Leeway: p.leeway, Audience: p.audience, KeyBinding: s.binding, Typ: e.typ,
+			Cache:        p.set.signatures,
+			IgnoreStatus: p.statusCheck == v1alpha1.StatusIgnore,
+			CheckStatus: func(reference sdjwt.StatusReference) error {
+				return issuer.CheckStatus(ctx, trust.StatusQuery{StatusReference: reference, Keys: keys, Now: now, Leeway: p.leeway, MaxAge: e.maxStatusAge})
+			},
+		})
 	})
 }

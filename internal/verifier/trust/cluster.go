@@ -149,7 +149,7 @@ func (k *Key) CheckStatus(_ context.Context, q StatusQuery) error {
 	if read.signedErr != nil {
 		return read.signedErr
 	}
-	return read.signed.Check(q.StatusReference, q.Now, q.Leeway)
+	return q.Check(read.signed)
 }
 
 // A clusterList is inflated when a token first needs it.

@@ -62,7 +62,7 @@ func (o *outside) CheckStatus(ctx context.Context, q StatusQuery) error {
 	case list != trusted && !o.trusts(ctx, list, q):
 		return sdjwt.StatusUnknown.Errorf("the status list's signer is not among the issuer's keys")
 	}
-	return list.Check(q.StatusReference, q.Now, q.Leeway)
+	return q.Check(list.Token)
 }
 
 func (o *outside) fetchList(ctx context.Context, q StatusQuery) (*fetchedList, error) {

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -30,6 +31,30 @@ type StatusQuery struct {
 	Keys   sdjwt.KeySet
 	Now    time.Time
 	Leeway time.Duration
+	// MaxAge is how long ago the list may have been signed, or zero for no limit.
+	MaxAge time.Duration
+}
+
+// Check returns nil if list is in force, young enough, and has the entry as valid.
+func (q StatusQuery) Check(list *statuslist.Token) error {
+	if q.tooOld(list, q.Leeway) {
+		return sdjwt.StatusUnknown.Errorf("the status list was signed at %s, which is past the limit of %s on its age",
+			list.IssuedAt.UTC().Format(time.RFC3339), q.MaxAge)
+	}
+	return list.Check(q.StatusReference, q.Now, q.Leeway)
+}
+
+func (q StatusQuery) tooOld(list *statuslist.Token, leeway time.Duration) bool {
+	return q.MaxAge > 0 && q.Now.After(list.IssuedAt.Add(q.MaxAge).Add(leeway))
+}
+
+// WithKeys calls check with the issuer's keys for token.
+func WithKeys[T any](ctx context.Context, issuer Issuer, token *sdjwt.Token, check func(sdjwt.KeySet) (T, error)) (none T, _ error) {
+	keys, err := issuer.Keys(ctx, token)
+	if err != nil {
+		return none, err
+	}
+	return check(keys)
 }
 
 // An Identity names an [Issuer].
@@ -59,6 +84,13 @@ func newIdentity(id, iss string, format v1alpha1.Format, keyRef map[string]any) 
 
 // Answers reports whether a token with this iss can be the issuer's.
 func (i *Identity) Answers(iss string) bool { return iss == i.iss || iss == "" && i.issOptional }
+
+// Issued reports whether a verified token is the issuer's. An iss that is there but
+// is empty, or is no string, does not count as absent.
+func (i *Identity) Issued(v *sdjwt.Verified) bool {
+	_, stated := v.Claims["iss"]
+	return i.Answers(v.Issuer) && (v.Issuer != "" || !stated)
+}
 
 // keySetFrom reads a value whose JSON form is a JWKS.
 func keySetFrom(jwks any) (sdjwt.KeySet, error) {

@@ -221,8 +221,41 @@ spec:
                     type: string
                   publicKey:
                     description: PublicKey is a JWK without private members.
+                    properties:
+                      d:
+                        description: Refused, since only a private key has it.
+                        type: string
+                      dp:
+                        description: Refused, since only a private key has it.
+                        type: string
+                      dq:
+                        description: Refused, since only a private key has it.
+                        type: string
+                      k:
+                        description: Refused, since only a private key has it.
+                        type: string
+                      p:
+                        description: Refused, since only a private key has it.
+                        type: string
+                      priv:
+                        description: Refused, since only a private key has it.
+                        type: string
+                      q:
+                        description: Refused, since only a private key has it.
+                        type: string
+                      qi:
+                        description: Refused, since only a private key has it.
+                        type: string
                     type: object
                     x-kubernetes-preserve-unknown-fields: true
+                    x-kubernetes-validations:
+                    - message: this is a private key; give only the public part, without
+                        d, p, q, dp, dq, qi, k and priv
+                      optionalOldSelf: true
+                      rule: '!(has(self.d) || has(self.p) || has(self.q) || has(self.dp)
+                        || has(self.dq) || has(self.qi) || has(self.k) || has(self.priv))
+                        || oldSelf.hasValue() && (has(oldSelf.value().d) || has(oldSelf.value().k)
+                        || has(oldSelf.value().priv))'
                 type: object
                 x-kubernetes-validations:
                 - message: the binding Provided needs either publicKey or did, and
