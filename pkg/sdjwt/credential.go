@@ -1,6 +1,8 @@
 package sdjwt
 
 import (
+	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
@@ -12,6 +14,9 @@ type Credential struct {
 	token  *Token
 	root   *claimpath.Node
 	traces map[*claimpath.Node]*trace
+	// A holder presents the same claims over and over, so these are worked out once.
+	holder        func() (*PublicKey, error)
+	lastSelection *atomic.Pointer[selection]
 }
 
 // ReceiveOptions say how a holder checks a credential. The fields mean what
@@ -65,7 +70,8 @@ func (t *Token) unverified() (*Credential, error) {
 }
 
 func newCredential(t *Token, claims Claims, root *trace) *Credential {
-	c := &Credential{token: t, root: claimpath.NewTree(claims)}
+	c := &Credential{token: t, root: claimpath.NewTree(claims), lastSelection: new(atomic.Pointer[selection])}
+	c.holder = sync.OnceValues(func() (*PublicKey, error) { return t.rules.holderOf(claims) })
 	c.traces = map[*claimpath.Node]*trace{c.root: root}
 	c.root.Walk(func(n *claimpath.Node) {
 		switch parent := c.traces[n.Parent]; {

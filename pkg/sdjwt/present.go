@@ -1,6 +1,7 @@
 package sdjwt
 
 import (
+	"slices"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
@@ -36,11 +37,11 @@ func (c *Credential) Present(o PresentOptions) (string, error) {
 }
 
 func (c *Credential) present(o PresentOptions) (string, error) {
-	disclosures, err := c.selectDisclosures(o.Disclose)
+	selected, err := c.selectionOf(o.Disclose)
 	if err != nil {
 		return "", err
 	}
-	t, r := c.token, c.token.rules
+	t, r, disclosures := c.token, c.token.rules, selected.disclosures
 	if o.Key == nil {
 		if o.Audience != "" || o.Nonce != "" || o.Envelope {
 			return "", badOption("Key", "an audience, a nonce or an envelope needs the holder's key")
@@ -58,11 +59,7 @@ func (c *Credential) present(o PresentOptions) (string, error) {
 		return c.envelop(o.Key, proof, disclosures)
 	}
 	if r.bindingHash != "" {
-		digest, err := t.digester()
-		if err != nil {
-			return "", err
-		}
-		proof[r.bindingHash] = digest(compact(t.jwt.Text, disclosures))
+		proof[r.bindingHash] = selected.digest
 	}
 	bindingJWT, err := o.Key.sign(Claims{"typ": keyBindingTyp}, proof)
 	if err != nil {
@@ -72,19 +69,42 @@ func (c *Credential) present(o PresentOptions) (string, error) {
 }
 
 func (c *Credential) checkBinding(o PresentOptions) error {
-	switch holder := c.Holder(); {
+	switch holder, err := c.holder(); {
 	case o.Audience == "":
 		return badOption("Audience", "key binding needs the verifier's audience")
 	case o.Now.IsZero():
 		return badOption("Now", "key binding needs the time")
 	case o.Envelope && len(c.token.rules.envelopes) == 0:
 		return badOption("Envelope", "the format %s has no envelope", c.token.rules.format)
-	case holder == nil:
+	case err != nil || holder == nil:
 		return badOption("Key", "the credential is bound to no holder key; present it without one")
 	case o.Key.Signer == nil || !jose.SameKey(holder.Key, o.Key.Signer.Public()):
 		return badOption("Key", "this is not the key that the credential is bound to")
 	}
 	return nil
+}
+
+// A selection is what a list of paths discloses.
+type selection struct {
+	paths, disclosures []string
+	digest             string // of the token with these disclosures, for a key binding
+}
+
+func (c *Credential) selectionOf(paths []string) (*selection, error) {
+	if last := c.lastSelection.Load(); last != nil && slices.Equal(last.paths, paths) {
+		return last, nil
+	}
+	disclosures, err := c.selectDisclosures(paths)
+	if err != nil {
+		return nil, err
+	}
+	digest, err := c.token.digester()
+	if err != nil {
+		return nil, err
+	}
+	s := &selection{slices.Clone(paths), disclosures, digest(compact(c.token.jwt.Text, disclosures))}
+	c.lastSelection.Store(s)
+	return s, nil
 }
 
 func (c *Credential) selectDisclosures(paths []string) ([]string, error) {

@@ -6,12 +6,12 @@
 package workload
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
@@ -25,7 +25,7 @@ var (
 	// ErrBatchTooSmall says that the batch has no member for this audience.
 	ErrBatchTooSmall = holder.ErrBatchTooSmall
 	// ErrNoAudiences says that the credential is a batch, and Audiences is empty.
-	ErrNoAudiences = errors.New("the credential is a batch; list all its audiences, so that each gets a member of its own")
+	ErrNoAudiences = holder.ErrNoAudiences
 	// ErrPlainHTTP says that URL is plain HTTP off loopback, and AllowHTTP is false.
 	ErrPlainHTTP = errors.New("plain HTTP would show the presentation to the network")
 	// ErrOtherHost says that a request is not for the scheme, host and port of URL.
@@ -57,7 +57,8 @@ type Options struct {
 	Key *sdjwt.PrivateKey
 	// Format is guessed from the credential if empty.
 	Format sdjwt.Format
-	// Base sends the requests; [http.DefaultTransport] if nil.
+	// Base sends the requests; [http.DefaultTransport] if nil. If URL is plain HTTP,
+	// an [*http.Transport] is used without its proxy, and any other must have none.
 	Base http.RoundTripper
 	// Now is the clock; [time.Now] if nil.
 	Now func() time.Time
@@ -69,7 +70,7 @@ type Options struct {
 type Transport struct {
 	options Options
 	service *url.URL
-	last    atomic.Pointer[holding]
+	source  holder.Source
 }
 
 // NewTransport checks the options against the mounted credential, so that a mistake
@@ -91,64 +92,76 @@ func NewTransport(o Options) (*Transport, error) {
 	if o.Now == nil {
 		o.Now = time.Now
 	}
-	t := &Transport{options: o, service: service}
+	if service.Scheme == "http" {
+		o.Base = withoutProxy(o.Base)
+	}
+	source, err := sourceOf(o)
+	if err != nil {
+		return nil, err
+	}
+	t := &Transport{options: o, service: service, source: source}
 	if _, err := t.Present(); err != nil {
 		return nil, err
 	}
 	return t, nil
 }
 
+// sourceOf chooses where the credential comes from.
+func sourceOf(o Options) (holder.Source, error) {
+	return holder.NewMounted(holder.Choice{Dir: o.Dir, Audience: o.Audience, Audiences: o.Audiences, Key: o.Key, Format: o.Format})
+}
+
+// withoutProxy keeps a proxy, such as that of HTTP_PROXY, from reading presentations.
+func withoutProxy(base http.RoundTripper) http.RoundTripper {
+	transport, ok := base.(*http.Transport)
+	if !ok || transport.Proxy == nil {
+		return base
+	}
+	transport = transport.Clone()
+	transport.Proxy = nil
+	return transport
+}
+
 // Present returns a fresh presentation, for a protocol other than HTTP. Send it to
 // the audience alone, and once.
 func (t *Transport) Present() (string, error) {
+	presentation, _, err := t.present(context.Background())
+	return presentation, err
+}
+
+func (t *Transport) present(ctx context.Context) (string, *holder.Holding, error) {
 	now := t.options.Now()
-	held, err := t.current(now)
+	held, err := t.source.Current(ctx, now)
 	if err != nil {
-		return "", err
+		return "", nil, err
 	}
 	o := sdjwt.PresentOptions{Disclose: t.options.Disclose}
-	if held.key != nil {
-		o.Key, o.Audience, o.Now = held.key, t.options.Audience, now
+	if held.Key != nil {
+		o.Key, o.Audience, o.Now = held.Key, t.options.Audience, now
 	}
-	return held.credential.Present(o)
+	presentation, err := held.Credential.Present(o)
+	return presentation, held, err
 }
 
 // RoundTrip sends a copy of the request, with a presentation in place of any
-// Authorization header. A request for another host fails with [ErrOtherHost]. A
+// Authorization header. If net/http sends it again because a kept connection broke,
+// it has a new presentation. A request for another host fails with [ErrOtherHost]. A
 // redirect to another host is followed without a presentation, and so is any
 // redirect after that.
-func (t *Transport) RoundTrip(request *http.Request) (*http.Response, error) {
-	outgoing, err := t.authorize(request)
-	if err != nil {
-		if request.Body != nil {
-			_ = request.Body.Close() // the first error says more
-		}
-		return nil, err
+func (t *Transport) RoundTrip(request *http.Request) (response *http.Response, err error) {
+	switch {
+	case t.staysAtService(request):
+		response, err = t.send(request)
+	case request.Response != nil:
+		response, err = t.options.Base.RoundTrip(request)
+	default:
+		closeBody(request.Body)
+		return nil, fmt.Errorf("%w: this transport serves %s://%s alone", ErrOtherHost, t.service.Scheme, t.service.Host)
 	}
-	response, err := t.options.Base.RoundTrip(outgoing)
 	if response != nil {
 		response.Request = request // keeps the chain of redirects, and drops the presentation
 	}
 	return response, err
-}
-
-func (t *Transport) authorize(request *http.Request) (*http.Request, error) {
-	if !t.staysAtService(request) {
-		if request.Response == nil {
-			return nil, fmt.Errorf("%w: this transport serves %s://%s alone", ErrOtherHost, t.service.Scheme, t.service.Host)
-		}
-		return request, nil
-	}
-	presentation, err := t.Present()
-	if err != nil {
-		return nil, err
-	}
-	outgoing := request.Clone(request.Context())
-	if outgoing.Header == nil {
-		outgoing.Header = http.Header{}
-	}
-	outgoing.Header.Set("Authorization", "Bearer "+presentation)
-	return outgoing, nil
 }
 
 // staysAtService looks at the redirects that led here too, so that another host

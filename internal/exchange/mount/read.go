@@ -13,7 +13,7 @@ import (
 // dataLink is the symbolic link that the kubelet swaps to change all files at once.
 const dataLink = "..data"
 
-// maxSwaps bounds how often Read starts again because the files were swapped.
+// maxSwaps bounds how often ReadFiles starts again because the files were swapped.
 const maxSwaps = 100
 
 // ErrNoMember reports that a folder has no such member.
@@ -39,19 +39,31 @@ func MemberOf(name string) (member int, ok bool) {
 // Read returns a member's files. In a folder that the kubelet keeps, they are all
 // of one version of the Secret.
 func Read(dir string, member int) (Files, error) {
+	read, err := ReadFiles(dir, CredentialFile(member), HolderKeyFile(member), IssuerKeysFile, CredentialFile(1))
+	files := Files{
+		Credential: read[CredentialFile(member)],
+		HolderKey:  read[HolderKeyFile(member)],
+		IssuerKeys: read[IssuerKeysFile],
+		InBatch:    read[CredentialFile(1)] != nil,
+	}
+	if err == nil && files.Credential == nil {
+		err = fmt.Errorf("%w: %s has no file %s", ErrNoMember, dir, CredentialFile(member))
+	}
+	return files, err
+}
+
+// ReadFiles returns those of the named files that exist. In a folder that the
+// kubelet keeps, they are all of one version.
+func ReadFiles(dir string, names ...string) (map[string][]byte, error) {
 	for range maxSwaps {
 		version := versionOf(dir)
-		files, err := readVersion(version, member)
+		files, err := readVersion(version, names)
 		// The kubelet deletes a version only after it has moved the link.
-		if versionOf(dir) != version {
-			continue
+		if versionOf(dir) == version {
+			return files, err
 		}
-		if err == nil && files.Credential == nil {
-			err = fmt.Errorf("%w: %s has no file %s", ErrNoMember, dir, CredentialFile(member))
-		}
-		return files, err
 	}
-	return Files{}, fmt.Errorf("the files in %s change faster than they can be read", dir)
+	return nil, fmt.Errorf("the files in %s change faster than they can be read", dir)
 }
 
 // versionOf returns the folder that holds the current files.
@@ -66,24 +78,18 @@ func versionOf(dir string) string {
 	}
 }
 
-func readVersion(dir string, member int) (Files, error) {
+func readVersion(dir string, names []string) (map[string][]byte, error) {
 	if _, err := os.Stat(dir); err != nil {
-		return Files{}, err
+		return nil, err
 	}
-	var failure error
-	read := func(name string) []byte {
-		data, err := os.ReadFile(filepath.Join(dir, name))
-		if err != nil && !errors.Is(err, fs.ErrNotExist) && failure == nil {
-			failure = err
+	files := map[string][]byte{}
+	for _, name := range names {
+		switch data, err := os.ReadFile(filepath.Join(dir, name)); {
+		case err == nil:
+			files[name] = data
+		case !errors.Is(err, fs.ErrNotExist):
+			return nil, err
 		}
-		return data
 	}
-	_, err := os.Stat(filepath.Join(dir, CredentialFile(1)))
-	files := Files{
-		Credential: read(CredentialFile(member)),
-		HolderKey:  read(HolderKeyFile(member)),
-		IssuerKeys: read(IssuerKeysFile),
-		InBatch:    err == nil,
-	}
-	return files, failure
+	return files, nil
 }

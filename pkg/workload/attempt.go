@@ -1,0 +1,77 @@
+package workload
+
+import (
+	"io"
+	"maps"
+	"net/http"
+	"net/http/httptrace"
+	"sync/atomic"
+)
+
+// send sends a request to the service.
+func (t *Transport) send(request *http.Request) (*http.Response, error) {
+	response, stale, err := t.attempt(request, request.Body)
+	if err != nil || !stale || response.StatusCode != http.StatusUnauthorized {
+		return response, err
+	}
+	// The service has refused a presentation that it had seen, so it gets a new one.
+	body, ok := rewind(request)
+	if !ok {
+		return response, nil
+	}
+	closeBody(response.Body)
+	response, _, err = t.attempt(request, body)
+	return response, err
+}
+
+// attempt hands a request to Base once.
+//
+// When a kept connection breaks, net/http sends an idempotent request again by itself,
+// though the service may have used the presentation up. The only sign is that it takes
+// another connection, which is before it writes the headers, so the presentation is
+// replaced then. That misses if Base has copied the headers, and stale says that it may have.
+func (t *Transport) attempt(request *http.Request, body io.ReadCloser) (_ *http.Response, stale bool, _ error) {
+	presentation, held, err := t.present(request.Context())
+	if err != nil {
+		closeBody(body)
+		return nil, false, err
+	}
+	authorization := []string{"Bearer " + presentation}
+	var connections atomic.Int32
+	trace := &httptrace.ClientTrace{GotConn: func(httptrace.GotConnInfo) {
+		if connections.Add(1) > 1 {
+			next, _, _ := t.present(request.Context()) // with none, the service says 401
+			authorization[0] = "Bearer " + next
+		}
+	}}
+	// The copy is shallow, so that it shares trailers that are yet to be filled in.
+	outgoing := request.WithContext(httptrace.WithClientTrace(request.Context(), trace))
+	outgoing.Body, outgoing.Header = body, make(http.Header, len(request.Header)+1)
+	maps.Copy(outgoing.Header, request.Header)
+	outgoing.Header["Authorization"] = authorization
+
+	response, err := t.options.Base.RoundTrip(outgoing)
+	stale = connections.Load() > 1
+	if err == nil && !stale && response.StatusCode == http.StatusUnauthorized {
+		t.source.Refused(held, t.options.Now())
+	}
+	return response, stale, err
+}
+
+// rewind returns a request's body from its start, if that can be had.
+func rewind(request *http.Request) (io.ReadCloser, bool) {
+	switch {
+	case request.Body == nil || request.Body == http.NoBody:
+		return request.Body, true
+	case request.GetBody == nil:
+		return nil, false
+	}
+	body, err := request.GetBody()
+	return body, err == nil
+}
+
+func closeBody(body io.Closer) {
+	if body != nil {
+		_ = body.Close() // nothing of it is needed
+	}
+}
