@@ -29,6 +29,14 @@ paths:
                   type: string
                   minLength: 1
                   description: Must equal the key binding's. Without it the holder picks its own.
+                request:
+                  type: object
+                  description: The HTTP request that the presentation came with, for the policy's rule.
+                  required: [method, path]
+                  additionalProperties: false
+                  properties:
+                    method: {type: string, minLength: 1}
+                    path: {type: string, minLength: 1, description: "As the client sent it, still percent-encoded. A query is ignored."}
           application/sd-jwt: {}
           application/sd-jwt+json: {}
           application/dc+sd-jwt: {}
@@ -52,13 +60,44 @@ paths:
     get:
       operationId: auth
       summary: Forward auth
-      description: Any other method, and any longer path without a segment `..`, does the same.
+      description: >-
+        Any other method, and any longer path without a segment `..`, does the same. The policy's requestFrom says
+        whether those, or the headers X-Forwarded-Method and X-Forwarded-Uri, are the request that its rule sees.
       security: [{presentation: []}]
       responses:
-        "200": {description: The presentation is valid. The headers that the policy maps are set.}
+        "200":
+          description: >-
+            The presentation is valid, and the headers that the policy maps are set. Or the policy's mode is Audit,
+            and they are empty.
         "400": {$ref: "#/components/responses/BadRequest"}
         "401": {$ref: "#/components/responses/Refused"}
         "403": {$ref: "#/components/responses/Refused"}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /v1/guard/{namespace}/{policy}:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/policy"
+    post:
+      operationId: guard
+      summary: Judge a call for a guard
+      security: [{presentation: []}]
+      parameters:
+      - {name: Sdjwt-Method, in: header, required: true, schema: {type: string}, description: The call's method.}
+      - {name: Sdjwt-Path, in: header, required: true, schema: {type: string}, description: "The call's path, still percent-encoded."}
+      - {name: Sdjwt-Claims, in: header, schema: {type: string}, description: "With any value, asks for the claims."}
+      responses:
+        "200": {$ref: "#/components/responses/GuardAnswer"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/Refused"}
+        "403": {$ref: "#/components/responses/Refused"}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+    get:
+      operationId: guardHeaders
+      summary: Name the headers that a policy maps, and judge nothing
+      responses:
+        "200": {$ref: "#/components/responses/GuardAnswer"}
         "404": {$ref: "#/components/responses/NotFound"}
         "503": {$ref: "#/components/responses/Unavailable"}
   /v1/admit:
@@ -194,6 +233,20 @@ components:
       content:
         application/json:
           schema: {$ref: "#/components/schemas/Failure"}
+    GuardAnswer:
+      description: What a guard gives its service.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [allow, headers]
+            properties:
+              allow: {type: boolean, description: Whether the call may go on; false for a GET.}
+              headers:
+                type: object
+                description: Every header that the policy maps. A value is empty where there is no claim to give.
+                additionalProperties: {type: string}
+              claims: {type: object, description: "Only if asked for, and only for a valid presentation."}
     Metadata:
       description: The issuer and its public keys.
       content:

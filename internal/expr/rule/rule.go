@@ -45,6 +45,7 @@ type Rule struct {
 	program  cel.Program
 	operands []ref.Val
 	loops    bool
+	reads    map[read]bool
 }
 
 // Compile returns a rule that can read the named variables. It pays for the rule's
@@ -84,7 +85,7 @@ func Compile(source string, patterns *pattern.Budget, variables ...string) (*Rul
 	if err != nil {
 		return nil, err
 	}
-	return &Rule{program, wiring.operands, wiring.loops}, nil
+	return &Rule{program, wiring.operands, wiring.loops, readsOf(ast.NativeRep())}, nil
 }
 
 // Check returns nil only if the rule is true for these variables.

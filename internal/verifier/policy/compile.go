@@ -128,7 +128,7 @@ func (c *compiled) readClaims(spec *v1alpha1.PresentationPolicySpec) (err error)
 		c.required = append(c.required, path)
 	}
 	if spec.Rule != "" {
-		if c.rule, err = rule.Compile(spec.Rule, &c.patterns, "claims", "issuer", "object"); err != nil {
+		if c.rule, err = rule.Compile(spec.Rule, &c.patterns, "claims", "issuer", "object", "request"); err != nil {
 			return fmt.Errorf("spec.rule: %w", err)
 		}
 	}

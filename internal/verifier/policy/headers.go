@@ -49,6 +49,16 @@ func (c *compiled) readHeaders(spec *v1alpha1.PresentationPolicySpec) error {
 	return nil
 }
 
+// blankHeaders leaves out only the names that no policy can map.
+func blankHeaders(spec *v1alpha1.PresentationPolicySpec) (headers []Header) {
+	for typed := range spec.Headers {
+		if name := textproto.CanonicalMIMEHeaderKey(typed); headerName.MatchString(name) && !reservedHeaders.MatchString(name) {
+			headers = append(headers, Header{Name: name})
+		}
+	}
+	return headers
+}
+
 // mapHeaders returns every header of the policy, so that each replaces a client's.
 func (c *compiled) mapHeaders(claims *claimpath.Reader) ([]Header, error) {
 	headers, size := make([]Header, len(c.headers)), 0

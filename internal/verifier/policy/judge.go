@@ -18,6 +18,8 @@ type Request struct {
 	Presentation string
 	// Nonce, if set, must be the key binding's.
 	Nonce string
+	// Call is nil where the HTTP request is not known.
+	Call *Call
 	// Pod is set at admission.
 	Pod *Pod
 	// Audiences, if any, must include the policy's.
@@ -53,7 +55,7 @@ func (p *Policy) Judge(ctx context.Context, r Request) (*Pass, error) {
 	if err := p.checkRequired(claims); err != nil {
 		return nil, err
 	}
-	if err := p.checkRule(m, r.Pod); err != nil {
+	if err := p.checkRule(m, r); err != nil {
 		return nil, err
 	}
 	pass := &Pass{Claims: m.Claims, Issuer: m.identity, Audience: p.audience}
@@ -79,11 +81,11 @@ func (p *Policy) Judge(ctx context.Context, r Request) (*Pass, error) {
 func (p *Policy) applies(r Request) error {
 	switch {
 	case p.invalid != nil: // its text is not for strangers
-		return sdjwt.PolicyInvalid.Errorf("the policy %s does not compile; its Ready condition says why", p.name)
+		return sdjwt.PolicyInvalid.Errorf("the policy %s does not compile; its Ready condition says why", p.Name)
 	case r.WantUser && p.user == nil:
-		return sdjwt.PolicyInvalid.Errorf("the policy %s names no user; set spec.user", p.name)
+		return sdjwt.PolicyInvalid.Errorf("the policy %s names no user; set spec.user", p.Name)
 	case r.Nonce != "" && p.audience == "":
-		return sdjwt.PolicyInvalid.Errorf("the policy %s cannot check a nonce; set spec.audience", p.name)
+		return sdjwt.PolicyInvalid.Errorf("the policy %s cannot check a nonce; set spec.audience", p.Name)
 	case len(r.Audiences) > 0 && p.audience != "" && !slices.Contains(r.Audiences, p.audience):
 		return sdjwt.WrongAudience.Errorf("the policy's audience %q is not among those asked for", p.audience)
 	}
@@ -148,15 +150,21 @@ func (p *Policy) checkRequired(claims *claimpath.Reader) error {
 	return nil
 }
 
-func (p *Policy) checkRule(m *match, pod *Pod) error {
+func (p *Policy) checkRule(m *match, r Request) error {
 	if p.rule == nil {
 		return nil
 	}
-	for i, object := range pod.views() {
-		err := p.rule.Check(map[string]any{"claims": m.Claims, "issuer": m.identity.Description, "object": object})
+	request, err := r.Call.valueFor(p.rule)
+	if err != nil {
+		return sdjwt.RuleFailed.Errorf("the rule reads the request, and %v", err)
+	}
+	for i, object := range r.Pod.views() {
+		err := p.rule.Check(map[string]any{"claims": m.Claims, "issuer": m.identity.Description, "object": object, "request": request})
 		switch {
 		case err != nil && i > 0:
 			return sdjwt.RuleFailed.Errorf("with init and ephemeral containers counted as containers, %v", err)
+		case err != nil && r.Call == nil && (p.rule.Reads("request", "method") || p.rule.Reads("request", "path")):
+			return sdjwt.RuleFailed.Errorf("%v; request is null, because neither the caller nor spec.requestFrom gave one", err)
 		case err != nil:
 			return sdjwt.RuleFailed.Errorf("%v", err)
 		}
@@ -170,7 +178,7 @@ func (p *Policy) spend(ctx context.Context, binding *sdjwt.Binding) error {
 		return sdjwt.KeyBindingInvalid.Errorf("the holder's key: %v", err)
 	}
 	return p.set.env.Replay.Spend(ctx, replay.Use{
-		Namespace: p.name.Namespace, Audience: p.audience, Holder: holder, Nonce: binding.Nonce,
+		Namespace: p.Name.Namespace, Audience: p.audience, Holder: holder, Nonce: binding.Nonce,
 		IssuedAt: binding.IssuedAt, Window: p.sharedWindow(),
 	})
 }

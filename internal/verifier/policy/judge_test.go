@@ -98,7 +98,7 @@ func TestChangesReachACachedCredential(t *testing.T) {
 			f.expect(p, credential.Present(), nil)
 			c.change(f)
 			f.publish(f.corp)
-			f.expect(f.Get(p.name), credential.Present(), c.want)
+			f.expect(f.Get(p.Name), credential.Present(), c.want)
 		})
 	}
 }

@@ -47,8 +47,14 @@ type Policy struct {
 	*compiled       // nil if it did not compile
 	invalid   error // and why
 
+	// These hold even if it did not compile.
+	Name        types.NamespacedName
+	Mode        v1alpha1.PolicyMode
+	RequestFrom v1alpha1.RequestSource
+	// BlankHeaders are all that it maps, with no values.
+	BlankHeaders []Header
+
 	set        *Set
-	name       types.NamespacedName
 	uid        types.UID
 	generation int64
 }
@@ -68,12 +74,15 @@ func (s *Set) Get(name types.NamespacedName) *Policy {
 	return nil
 }
 
-// Put adds or replaces a policy. One that does not compile lets no one in.
+// Put adds or replaces a policy. One that does not compile refuses every presentation.
 func (s *Set) Put(object *v1alpha1.PresentationPolicy) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	p := &Policy{set: s, name: nameOf(object), uid: object.UID, generation: object.Generation}
-	if old := s.Get(p.name); old != nil && old.uid == p.uid && old.generation == p.generation {
+	p := &Policy{
+		Name: nameOf(object), Mode: object.Spec.Mode, RequestFrom: object.Spec.RequestFrom, BlankHeaders: blankHeaders(&object.Spec),
+		set: s, uid: object.UID, generation: object.Generation,
+	}
+	if old := s.Get(p.Name); old != nil && old.uid == p.uid && old.generation == p.generation {
 		return // and keep what it has fetched
 	}
 	t := s.tenants[object.Namespace]
@@ -117,7 +126,7 @@ func (t *tenant) measureWindows() {
 func (p *Policy) sharedWindow() time.Duration {
 	p.set.mu.RLock()
 	defer p.set.mu.RUnlock()
-	if t := p.set.tenants[p.name.Namespace]; t != nil {
+	if t := p.set.tenants[p.Name.Namespace]; t != nil {
 		return max(t.windows[p.audience], p.window())
 	}
 	return p.window()

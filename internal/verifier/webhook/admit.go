@@ -51,7 +51,10 @@ func (h *Handler) admit(w http.ResponseWriter, r *http.Request, body []byte) {
 		return
 	}
 	response := &admissionv1.AdmissionResponse{UID: review.Request.UID, Allowed: true}
-	if refusal := h.judgePod(r.Context(), &review.Request); refusal != nil {
+	switch refusal, audited := h.judgePod(r.Context(), &review.Request); {
+	case audited:
+		response.Warnings = []string{"the policy's mode is Audit; enforced, it would refuse this pod: " + refusal.Error()}
+	case refusal != nil:
 		response.Allowed = false
 		response.Result = &metav1.Status{Status: metav1.StatusFailure, Code: http.StatusForbidden, Reason: metav1.StatusReasonForbidden, Message: refusal.Error()}
 		if refusal.Reason == sdjwt.Unavailable {
@@ -61,39 +64,51 @@ func (h *Handler) admit(w http.ResponseWriter, r *http.Request, body []byte) {
 	writeJSON(w, http.StatusOK, admissionv1.AdmissionReview{TypeMeta: review.TypeMeta, Response: response})
 }
 
-func (h *Handler) judgePod(ctx context.Context, request *admissionRequest) *sdjwt.Error {
+// judgePod returns nil for a pod that passes. An audited refusal lets the pod in too.
+func (h *Handler) judgePod(ctx context.Context, request *admissionRequest) (_ *sdjwt.Error, audited bool) {
 	if request.Operation == admissionv1.Delete {
-		return nil
+		return nil, false
 	}
 	if request.Kind.Group != "" || request.Kind.Kind != "Pod" {
-		return h.refuseUnjudged(ctx, sdjwt.PolicyInvalid.Errorf("this webhook judges only pods; mend the rules of its ValidatingWebhookConfiguration"))
+		return h.refuseUnjudged(ctx, sdjwt.PolicyInvalid.Errorf("this webhook judges only pods; fix the rules of its ValidatingWebhookConfiguration")), false
 	}
 	presentation := presentationOf(request.Object)
 	if request.Operation == admissionv1.Update && request.OldObject != nil && presentation == presentationOf(request.OldObject) &&
 		reflect.DeepEqual(request.Object["spec"], request.OldObject["spec"]) {
-		return nil
+		return nil, false
 	}
-	annotation, optedIn, err := h.PolicyOf(ctx, request.Namespace)
+	p, err := h.policyFor(ctx, request.Namespace)
 	if err != nil {
-		return h.refuseUnjudged(ctx, err)
+		return h.refuseUnjudged(ctx, err), false
 	}
-	if !optedIn {
-		return nil
+	if p == nil {
+		return nil, false
+	}
+	pod := &policy.Pod{Namespace: request.Namespace, Object: request.Object}
+	switch pass, refusal := h.decide(ctx, admitDoor, p, policy.Request{Presentation: presentation, Pod: pod}); {
+	case pass != nil:
+		return nil, false
+	case presentation == "" && refusal.Reason == sdjwt.Malformed:
+		err = sdjwt.Malformed.Errorf("the policy %s needs a presentation in the pod's annotation %s", p.Name, v1alpha1.AnnotationPresentation)
+	default:
+		err = refusal.Reason.Errorf("%s (policy %s)", refusal.Message, p.Name)
+	}
+	return refusalOf(err), admitDoor.audits(p)
+}
+
+// policyFor returns the policy for a namespace's pods, or nil if it has not opted in.
+func (h *Handler) policyFor(ctx context.Context, namespace string) (*policy.Policy, error) {
+	annotation, optedIn, err := h.PolicyOf(ctx, namespace)
+	if err != nil || !optedIn {
+		return nil, err
 	}
 	var name types.NamespacedName
 	name.Namespace, name.Name, _ = strings.Cut(strings.TrimSpace(annotation), "/")
-	pod := &policy.Pod{Namespace: request.Namespace, Object: request.Object}
-	switch pass, refusal := h.decide(ctx, admitDoor, name, policy.Request{Presentation: presentation, Pod: pod}); {
-	case pass != nil:
-		return nil
-	case refusal == nil:
-		return h.refuseUnjudged(ctx, sdjwt.PolicyInvalid.Errorf("the namespace %s opted in to admission, and its annotation %s is %.320q; set it to the <namespace>/<name> of a PresentationPolicy that exists",
-			request.Namespace, v1alpha1.AnnotationPolicy, annotation))
-	case presentation == "" && refusal.Reason == sdjwt.Malformed:
-		return refusalOf(sdjwt.Malformed.Errorf("the policy %s needs a presentation in the pod's annotation %s", name, v1alpha1.AnnotationPresentation))
-	default:
-		return refusalOf(refusal.Reason.Errorf("%s (policy %s)", refusal.Message, name))
+	if p := h.Policies.Get(name); p != nil {
+		return p, nil
 	}
+	return nil, sdjwt.PolicyInvalid.Errorf("the namespace %s opted in to admission, and its annotation %s is %.320q; set it to the <namespace>/<name> of a PresentationPolicy that exists",
+		namespace, v1alpha1.AnnotationPolicy, annotation)
 }
 
 // refuseUnjudged records a refusal that no policy made.

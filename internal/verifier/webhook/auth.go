@@ -1,18 +1,20 @@
 package webhook
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"strings"
 
 	"k8s.io/apimachinery/pkg/types"
 
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// auth is forward auth. Envoy sends the client's method, and adds its path after the
-// policy's name; both are ignored.
+// auth is forward auth. It takes any method and any longer path, because Envoy sends
+// the client's method, and adds the client's path after the policy's name.
 func (h *Handler) auth(w http.ResponseWriter, r *http.Request, path string) {
 	// An ingress that exposes only /v1/status would take /v1/auth/a/b/../../../status for that.
 	if strings.Contains(path+"/", "/../") || strings.HasPrefix(path, "../") {
@@ -22,8 +24,54 @@ func (h *Handler) auth(w http.ResponseWriter, r *http.Request, path string) {
 	var name types.NamespacedName
 	name.Namespace, path, _ = strings.Cut(path, "/")
 	name.Name, _, _ = strings.Cut(path, "/")
-	token := bearerToken(r.Header)
+	p := h.Policies.Get(name)
+	if p == nil {
+		writeNoPolicy(w)
+		return
+	}
+	h.judgeBearer(w, r, authDoor, p, forwardedCall(r, p), func(headers []policy.Header, _ sdjwt.Claims) {
+		for _, header := range headers {
+			w.Header()[header.Name] = []string{header.Value}
+		}
+		w.WriteHeader(http.StatusOK)
+	})
+}
 
+// forwardedCall finds the client's request where the policy says that its proxy puts
+// it, and nowhere else: a client can write whichever source the proxy does not.
+func forwardedCall(r *http.Request, p *policy.Policy) *policy.Call {
+	switch p.RequestFrom {
+	case v1alpha1.RequestFromForwardedHeaders:
+		const method, uri = "X-Forwarded-Method", "X-Forwarded-Uri"
+		if r.Header[method] != nil || r.Header[uri] != nil {
+			return &policy.Call{Method: soleWord(r.Header, method), Target: soleWord(r.Header, uri)}
+		}
+	case v1alpha1.RequestFromPath:
+		// EscapedPath alone would encode an odd path anew, and turn its %2F into a slash.
+		sent := cmp.Or(r.URL.RawPath, r.URL.EscapedPath())
+		switch target, ok := strings.CutPrefix(sent, authPrefix+p.Name.String()); {
+		case !ok: // the policy's name was encoded, so where the client's path starts is in doubt
+			return &policy.Call{Method: r.Method}
+		case target != "":
+			return &policy.Call{Method: r.Method, Target: target}
+		}
+	}
+	return nil
+}
+
+// soleWord returns a header's value, or "" if it was sent twice. A proxy may have
+// joined the two with a comma and a space.
+func soleWord(header http.Header, name string) string {
+	if values := header[name]; len(values) == 1 && !strings.ContainsAny(values[0], " \t") {
+		return values[0]
+	}
+	return ""
+}
+
+// judgeBearer judges a request's Authorization header. It calls allow if the call may
+// go on, with no claims if that is only because of Audit, and else writes the refusal.
+func (h *Handler) judgeBearer(w http.ResponseWriter, r *http.Request, d door, p *policy.Policy, call *policy.Call, allow func([]policy.Header, sdjwt.Claims)) {
+	token := bearerToken(r.Header)
 	t := &ticket{gate: h.gate}
 	defer t.leave()
 	if !t.hold(len(token)) || !t.enter(r.Context()) {
@@ -31,14 +79,11 @@ func (h *Handler) auth(w http.ResponseWriter, r *http.Request, path string) {
 		return
 	}
 	w.Header().Set("Cache-Control", "no-store")
-	switch pass, refusal := h.decide(r.Context(), authDoor, name, policy.Request{Presentation: token, WantHeaders: true}); {
+	switch pass, refusal := h.decide(r.Context(), d, p, policy.Request{Presentation: token, Call: call, WantHeaders: true}); {
 	case pass != nil:
-		for _, header := range pass.Headers {
-			w.Header()[header.Name] = []string{header.Value}
-		}
-		w.WriteHeader(http.StatusOK)
-	case refusal == nil:
-		writeNoPolicy(w)
+		allow(pass.Headers, pass.Claims)
+	case d.audits(p):
+		allow(p.BlankHeaders, nil)
 	case refusal.Reason == sdjwt.ClaimMissing || refusal.Reason == sdjwt.RuleFailed || refusal.Reason == sdjwt.PolicyInvalid:
 		challenge(w, http.StatusForbidden, "insufficient_scope", refusal)
 	case token == "" || refusal.Reason == sdjwt.Unavailable:

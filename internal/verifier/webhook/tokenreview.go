@@ -31,18 +31,19 @@ func (h *Handler) tokenReview(w http.ResponseWriter, r *http.Request, body []byt
 		writeFailure(w, http.StatusBadRequest, "the body must be a TokenReview of authentication.k8s.io/v1 or v1beta1")
 		return
 	}
+	p := h.policyIn(w, r)
+	if p == nil {
+		return
+	}
 	answer := reviewedToken{TypeMeta: review.TypeMeta}
 	request := policy.Request{Presentation: review.Spec.Token, Audiences: review.Spec.Audiences, WantUser: true}
-	switch pass, refusal := h.decide(r.Context(), tokenReviewDoor, policyIn(r), request); {
+	switch pass, refusal := h.decide(r.Context(), tokenReviewDoor, p, request); {
 	case pass != nil:
 		answer.Status.Authenticated = true
 		answer.Status.User = &authenticationv1.UserInfo{Username: pass.User.Name, Groups: pass.User.Groups}
 		if pass.Audience != "" && len(request.Audiences) > 0 {
 			answer.Status.Audiences = []string{pass.Audience}
 		}
-	case refusal == nil:
-		writeNoPolicy(w)
-		return
 	case refusal.Reason == sdjwt.Unavailable: // the API server would cache a refusal
 		writeRefusal(w, http.StatusServiceUnavailable, refusal)
 		return

@@ -18,13 +18,14 @@ func (h *Handler) verify(w http.ResponseWriter, r *http.Request, body []byte) {
 		writeFailure(w, http.StatusBadRequest, err.Error())
 		return
 	}
-	switch pass, refusal := h.decide(r.Context(), verifyDoor, policyIn(r), request); {
-	case pass != nil:
+	p := h.policyIn(w, r)
+	if p == nil {
+		return
+	}
+	if pass, refusal := h.decide(r.Context(), verifyDoor, p, request); pass != nil {
 		writePass(w, pass, body[:0])
-	case refusal != nil:
+	} else {
 		writeRefusal(w, http.StatusUnprocessableEntity, refusal)
-	default:
-		writeNoPolicy(w)
 	}
 }
 
@@ -38,8 +39,8 @@ func writePass(w http.ResponseWriter, pass *policy.Pass, buffer []byte) {
 	write(w, http.StatusOK, "application/json", append(out, '}'))
 }
 
-// readVerifyRequest is strict about the nonce: a caller that meant to give one must
-// never get a pass without it.
+// readVerifyRequest is strict about the nonce and the request: a caller that meant to
+// give one must never get a pass without it.
 func readVerifyRequest(contentType string, body []byte) (request policy.Request, _ error) {
 	if isTokenType(contentType) {
 		return policy.Request{Presentation: string(body)}, nil
@@ -56,14 +57,28 @@ func readVerifyRequest(contentType string, body []byte) (request policy.Request,
 			if request.Nonce, _ = value.(string); request.Nonce == "" {
 				return request, errors.New("nonce must be a string that is not empty; leave it out to let the holder choose")
 			}
+		case "request":
+			if request.Call = callIn(value); request.Call == nil {
+				return request, errors.New(`request must be like {"method": "GET", "path": "/orders"}, with the path as the client sent it`)
+			}
 		default:
-			return request, errors.New("the body may have only the members presentation and nonce")
+			return request, errors.New("the body may have only the members presentation, nonce and request")
 		}
 	}
 	if request.Presentation == "" {
 		return request, errors.New("presentation must be the token, as a string or in its JSON form")
 	}
 	return request, nil
+}
+
+func callIn(value any) *policy.Call {
+	members, _ := value.(map[string]any)
+	method, _ := members["method"].(string)
+	path, _ := members["path"].(string)
+	if len(members) != 2 || method == "" || path == "" {
+		return nil
+	}
+	return &policy.Call{Method: method, Target: path}
 }
 
 func presentationIn(value any) string {

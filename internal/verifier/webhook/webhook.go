@@ -1,4 +1,4 @@
-// Package webhook is the verifier's HTTP surface: four doors to one decision, and the
+// Package webhook is the verifier's HTTP surface: five endpoints for one decision, and the
 // public documents of IssuerKeys.
 package webhook
 
@@ -12,6 +12,8 @@ import (
 
 	"k8s.io/apimachinery/pkg/types"
 
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -45,9 +47,16 @@ type door string
 const (
 	verifyDoor      door = "verify"
 	authDoor        door = "auth"
+	guardDoor       door = "guard"
 	admitDoor       door = "admit"
 	tokenReviewDoor door = "tokenreview"
 )
+
+// audits reports whether a call that the policy refuses goes through all the same. The
+// other doors vouch for claims or a user, which a refused call has none of.
+func (d door) audits(p *policy.Policy) bool {
+	return p.Mode == v1alpha1.ModeAudit && (d == authDoor || d == guardDoor || d == admitDoor)
+}
 
 const authPrefix = "/v1/auth/"
 
@@ -62,8 +71,10 @@ func New(options Options) *Handler {
 
 func (h *Handler) routes() map[string]http.HandlerFunc {
 	routes := map[string]http.HandlerFunc{
-		"POST /v1/verify/{namespace}/{policy}":      h.withBody(maxTokenBody, h.verify),
-		"POST /v1/tokenreview/{namespace}/{policy}": h.withBody(maxTokenBody, h.tokenReview),
+		"POST /v1/verify/{namespace}/{policy}":             h.withBody(maxTokenBody, h.verify),
+		"POST /v1/tokenreview/{namespace}/{policy}":        h.withBody(maxTokenBody, h.tokenReview),
+		"POST " + guardapi.Prefix + "{namespace}/{policy}": h.guard,
+		"GET " + guardapi.Prefix + "{namespace}/{policy}":  h.guardHeaders,
 		"POST /v1/admit":                    h.withBody(maxAdmissionBody, h.admit),
 		"GET /v1/status/{namespace}/{list}": h.ifReadable(h.statusList),
 		"GET /{namespace}/{name}/did.json":  h.ifReadable(h.didDocument),
@@ -95,32 +106,22 @@ func refusalOf(err error) *sdjwt.Error {
 	return &sdjwt.Error{Reason: sdjwt.PolicyInvalid, Message: err.Error()}
 }
 
-// decide judges a request, and records the verdict. It returns neither a pass nor a
-// refusal if there is no such policy.
-func (h *Handler) decide(ctx context.Context, d door, name types.NamespacedName, request policy.Request) (pass *policy.Pass, refusal *sdjwt.Error) {
-	if err := h.Cluster.CheckReadable(name.Namespace); err != nil {
-		return nil, h.refuseUnreadable(ctx, d, name.Namespace, err)
-	}
-	p := h.Policies.Get(name)
-	if p == nil {
-		return nil, nil
-	}
+// decide judges a request, and records the verdict. It returns a pass or a refusal.
+func (h *Handler) decide(ctx context.Context, d door, p *policy.Policy, request policy.Request) (pass *policy.Pass, refusal *sdjwt.Error) {
 	started := time.Now()
 	pass, err := p.Judge(ctx, request)
 	if err != nil {
 		refusal = refusalOf(err)
 	}
-	h.record(ctx, verdict{name, d, refusal, time.Since(started)})
+	h.record(ctx, verdict{policy: p.Name, door: d, refusal: refusal, audited: refusal != nil && d.audits(p), took: time.Since(started)})
 	return pass, refusal
 }
 
-// refuseUnreadable records no policy's name, since only the caller says that it exists.
-func (h *Handler) refuseUnreadable(ctx context.Context, d door, namespace string, err error) *sdjwt.Error {
-	refusal := refusalOf(err)
-	h.record(ctx, verdict{policy: types.NamespacedName{Namespace: namespace}, door: d, refusal: refusal})
-	return refusal
-}
-
-func policyIn(r *http.Request) types.NamespacedName {
-	return types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("policy")}
+// policyIn returns the policy that a route names. If there is none it answers so, and returns nil.
+func (h *Handler) policyIn(w http.ResponseWriter, r *http.Request) *policy.Policy {
+	p := h.Policies.Get(types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("policy")})
+	if p == nil {
+		writeNoPolicy(w)
+	}
+	return p
 }
