@@ -37,7 +37,7 @@ func FuzzAListenAddressLeavesLoopbackOnlyForANamedHost(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, given string) {
-		host, _, err := net.SplitHostPort(listenAddress(given))
+		host, _, err := net.SplitHostPort(listenAddress(given, "127.0.0.1"))
 		if err == nil && host != "127.0.0.1" && (host == "" || !strings.HasPrefix(strings.TrimPrefix(given, "["), host)) {
 			t.Fatalf("%q listens on %q", given, host)
 		}

@@ -48,7 +48,7 @@ func TestOnlyASpelledOutAddressLeavesLoopback(t *testing.T) {
 		"9000": "127.0.0.1:9000", ":9000": "127.0.0.1:9000", "[::1]:9000": "[::1]:9000", "0.0.0.0:9000": "0.0.0.0:9000",
 		newProxy(nil).Flag("listen").DefValue: "127.0.0.1:8099",
 	} {
-		if got := listenAddress(given); got != want {
+		if got := listenAddress(given, "127.0.0.1"); got != want {
 			t.Errorf("%s: %s, want %s", given, got, want)
 		}
 	}

@@ -6,21 +6,14 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
-	"net/url"
-	"os"
-	"os/signal"
-	"syscall"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/sidecar"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/workload"
 )
-
-// drainTime ends within the 30 seconds that a pod gets by default.
-const drainTime = 25 * time.Second
 
 type proxy struct {
 	*Env
@@ -34,9 +27,9 @@ func newProxy(env *Env) *cobra.Command {
 	c := &cobra.Command{
 		Use:   "proxy --credential DIR --upstream URL --audience NAME --disclose PATH...",
 		Short: "Add a fresh presentation to each request, as a sidecar",
-		Long: `Serve plain HTTP on loopback, and pass each request on to one service with a fresh
-presentation in its Authorization header. Bodies are streamed, and a renewed
-credential is picked up. On SIGTERM, requests in flight get 25 seconds to finish.`,
+		Long: `Serve HTTP/1.1, HTTP/2 and gRPC on loopback without TLS, and pass each request on to one
+service with a fresh presentation in its Authorization header. Bodies are streamed, and a
+renewed credential is picked up. On SIGTERM, requests in flight get 25 seconds to finish.`,
 		Example: `  sdjwt proxy --credential /var/run/sdjwt --upstream https://payments.shop.svc \
     --audience https://payments.example --disclose team
   curl http://127.0.0.1:8099/refunds`,
@@ -58,62 +51,40 @@ func (p *proxy) run(ctx context.Context, args []string) error {
 	if err := p.addPaths(args); err != nil {
 		return err
 	}
-	upstream, err := url.Parse(p.upstream)
-	if err != nil || upstream.User != nil {
-		return errors.New("--upstream must be a URL such as https://payments.shop.svc, with no user or password")
+	base, err := p.newTransport(p.caFile)
+	if err != nil {
+		return err
 	}
-	transport, err := p.presentingTransport()
+	upstream, err := relay.NewUpstream(p.upstream, base)
+	if err != nil {
+		return fmt.Errorf("--upstream: %w", err)
+	}
+	transport, err := p.presentingTransport(upstream)
 	if err != nil {
 		return err
 	}
 	defer transport.CloseIdleConnections()
 
-	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
-	defer stop()
-	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	listener, err := net.Listen("tcp", listenAddress(p.listen))
+	listener, err := listen(p.listen, "127.0.0.1") // only a spelled-out address opens the proxy to others
 	if err != nil {
-		return Failure{fmt.Errorf("--listen: %w", err)}
+		return err
 	}
 	log := slog.New(slog.NewTextHandler(p.Stderr, nil))
 	if !listener.Addr().(*net.TCPAddr).IP.IsLoopback() {
 		log.Warn("not on loopback: whoever reaches this address acts as the workload")
 	}
-	log.Info("listening", "address", listener.Addr().String(), "upstream", upstream.Scheme+"://"+upstream.Host)
-	server := &sidecar.Proxy{Upstream: upstream, Transport: transport, Log: log, Drain: drainTime}
-	if err := server.Serve(ctx, listener); err != nil {
-		return Failure{err}
-	}
-	return nil
+	proxy := &sidecar.Proxy{Upstream: upstream.URL, Transport: transport, Log: log}
+	return serve(ctx, relay.Server{Handler: proxy.Handler(), Log: log, Drain: drainTime}, listener, upstream.URL)
 }
 
-// listenAddress puts "8099" and ":8099" on loopback, so that only a spelled-out
-// address opens the proxy to others.
-func listenAddress(address string) string {
-	host, port, err := net.SplitHostPort(address)
-	switch {
-	case err != nil:
-		port = address
-	case host != "":
-		return address
-	}
-	return net.JoinHostPort("127.0.0.1", port)
-}
-
-func (p *proxy) presentingTransport() (*workload.Transport, error) {
+func (p *proxy) presentingTransport(upstream *relay.Upstream) (*workload.Transport, error) {
 	key, err := load(p.Env, "--key", p.keyFile, userfile.PrivateKey)
 	if err != nil {
 		return nil, err
 	}
-	base, err := p.newTransport(p.caFile)
-	if err != nil {
-		return nil, err
-	}
-	base.DisableCompression = true // the caller and the service agree on that
-	base.MaxIdleConnsPerHost = base.MaxIdleConns
 	transport, err := workload.NewTransport(workload.Options{
-		Dir: p.dir, URL: p.upstream, Audience: p.audience, Audiences: p.audiences, Disclose: p.disclose,
-		AllowHTTP: p.allowHTTP, Key: key, Format: p.format, Base: base, Now: p.Now,
+		Dir: p.dir, URL: upstream.URL.String(), Audience: p.audience, Audiences: p.audiences, Disclose: p.disclose,
+		AllowHTTP: p.allowHTTP, Key: key, Format: p.format, Base: upstream, Now: p.Now,
 	})
 	switch {
 	case errors.Is(err, workload.ErrPlainHTTP):

@@ -6,12 +6,14 @@ import (
 	"net/http"
 	"net/http/httptrace"
 	"sync/atomic"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 )
 
 // send sends a request to the service.
 func (t *Transport) send(request *http.Request) (*http.Response, error) {
 	response, stale, err := t.attempt(request, request.Body)
-	if err != nil || !stale || response.StatusCode != http.StatusUnauthorized {
+	if err != nil || !stale || !relay.IsUnauthorized(response) {
 		return response, err
 	}
 	// The service has refused a presentation that it had seen, so it gets a new one.
@@ -52,7 +54,7 @@ func (t *Transport) attempt(request *http.Request, body io.ReadCloser) (_ *http.
 
 	response, err := t.options.Base.RoundTrip(outgoing)
 	stale = connections.Load() > 1
-	if err == nil && !stale && response.StatusCode == http.StatusUnauthorized {
+	if err == nil && !stale && relay.IsUnauthorized(response) {
 		t.source.Refused(held, t.options.Now())
 	}
 	return response, stale, err

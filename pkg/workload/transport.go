@@ -1,8 +1,10 @@
-// Package workload presents a mounted credential to a service.
+// Package workload is both ends of a call: it presents a mounted credential to a
+// service, and guards a service with a policy.
 //
-// Mount the Secret of an SDCredential, call [NewTransport] once for each service,
-// and use the result in an [http.Client]. Renewals are picked up as the kubelet
-// writes them. The package links nothing of Kubernetes.
+// To call, mount the Secret of an SDCredential, call [NewTransport] once for each
+// service, and use the result in an [http.Client]. To be called, mount the Secret of a
+// PresentationPolicy, call [NewGuard], and wrap the service's handler. Changes to either
+// Secret are picked up as the kubelet writes them. The package links nothing of Kubernetes.
 package workload
 
 import (

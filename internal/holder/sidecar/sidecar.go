@@ -3,17 +3,13 @@ package sidecar
 
 import (
 	"cmp"
-	"context"
-	"errors"
 	"log/slog"
-	"net"
 	"net/http"
-	"net/http/httputil"
 	"net/netip"
 	"net/url"
 	"strings"
-	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
 )
 
@@ -22,56 +18,22 @@ type Proxy struct {
 	Upstream  *url.URL
 	Transport http.RoundTripper
 	Log       *slog.Logger
-	// Drain is how long requests in flight may take once Serve is told to stop.
-	Drain time.Duration
 }
 
-// Serve answers on listener until ctx ends, and then drains.
-func (p *Proxy) Serve(ctx context.Context, listener net.Listener) error {
-	// Only the headers have a deadline, since a body may stream for any time.
-	server := &http.Server{
-		Handler: p.handler(), ReadHeaderTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
-		ErrorLog: slog.NewLogLogger(p.Log.Handler(), slog.LevelWarn),
-	}
-	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(listener) }()
-	select {
-	case err := <-failed:
-		return err
-	case <-ctx.Done():
-	}
-	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), p.Drain)
-	defer cancel()
-	if err := server.Shutdown(drain); !errors.Is(err, context.DeadlineExceeded) {
-		return err
-	}
-	p.Log.Warn("cutting off the requests that are still running", "after", p.Drain)
-	return server.Close()
-}
-
-func (p *Proxy) handler() http.Handler {
-	proxy := &httputil.ReverseProxy{
-		Rewrite:        p.rewrite,
-		Transport:      p.Transport,
-		FlushInterval:  -1,
-		ModifyResponse: p.keepRedirectHere,
-		ErrorHandler:   p.fail,
-		ErrorLog:       slog.NewLogLogger(p.Log.Handler(), slog.LevelWarn),
-	}
+// Handler serves the requests that may borrow the workload's name.
+func (p *Proxy) Handler() http.Handler {
+	proxy := relay.New(relay.Options{
+		Name: "sdjwt proxy", Upstream: p.Upstream, Transport: p.Transport, Log: p.Log,
+		ModifyResponse: p.keepRedirectHere, ShowCause: true,
+	})
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if reason := refusal(r); reason != "" {
 			p.Log.Warn("request refused", "reason", reason)
-			http.Error(w, "sdjwt proxy: "+reason, http.StatusForbidden)
+			relay.Error(w, r, "sdjwt proxy: "+reason, http.StatusForbidden)
 			return
 		}
-		_ = http.NewResponseController(w).EnableFullDuplex() // HTTP/1 has it, and we serve nothing else
 		proxy.ServeHTTP(w, r)
 	})
-}
-
-func (p *Proxy) rewrite(r *httputil.ProxyRequest) {
-	r.Out.URL.RawQuery = r.In.URL.RawQuery // also the parameters that Go cannot parse
-	r.SetURL(p.Upstream)
 }
 
 // refusal says why a request may not borrow the workload's name, or is "".
@@ -110,11 +72,4 @@ func (p *Proxy) throughProxy(target *url.URL) string {
 	}
 	tail := url.URL{RawQuery: target.RawQuery, Fragment: target.Fragment, RawFragment: target.RawFragment}
 	return rest + tail.String()
-}
-
-func (p *Proxy) fail(w http.ResponseWriter, r *http.Request, err error) {
-	if r.Context().Err() == nil {
-		p.Log.Error("request failed", "error", err)
-	}
-	http.Error(w, "sdjwt proxy: "+err.Error(), http.StatusBadGateway)
 }

@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/sidecar"
 )
 
@@ -35,10 +36,11 @@ func start(t *testing.T, drain time.Duration, service http.HandlerFunc) *rig {
 	r.must(err)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	r.must(err)
-	proxy := &sidecar.Proxy{Upstream: upstream, Transport: r.upstream.Client().Transport, Log: slog.New(slog.DiscardHandler), Drain: drain}
+	proxy := &sidecar.Proxy{Upstream: upstream, Transport: r.upstream.Client().Transport, Log: slog.New(slog.DiscardHandler)}
+	server := relay.Server{Handler: proxy.Handler(), Log: proxy.Log, Drain: drain}
 	ctx, stop := context.WithCancel(t.Context())
 	done := make(chan error, 1)
-	go func() { done <- proxy.Serve(ctx, listener) }()
+	go func() { done <- server.Serve(ctx, listener) }()
 	r.address, r.stop, r.wait = listener.Addr().String(), stop, sync.OnceValue(func() error { return <-done })
 	t.Cleanup(func() { r.must(r.wait()) })
 	return r

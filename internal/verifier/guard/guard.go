@@ -1,0 +1,146 @@
+// Package guard stands in front of a service, and asks the verifier about each call.
+// It is behind both sdjwt guard and workload.NewGuard, and links nothing of Kubernetes.
+//
+// Start at [Guard.Wrap].
+package guard
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/time/rate"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/requestpath"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// Options configure a [Guard].
+type Options struct {
+	// Dir is where the policy's Secret is mounted.
+	Dir string
+	// Open are the paths that need no presentation. One that ends in a slash stands for
+	// all below it too, unless it is the root.
+	Open []string
+	// WantClaims makes the claims known to [ClaimsFrom].
+	WantClaims bool
+	// Log is told why the verifier gave no verdict.
+	Log *slog.Logger
+}
+
+// A Guard is safe for concurrent use.
+type Guard struct {
+	options  Options
+	verifier *verifier
+	seldom   rate.Sometimes
+}
+
+// New checks the options and the folder. It does not need the verifier to be up.
+func New(o Options) (*Guard, error) {
+	open := make([]string, len(o.Open))
+	for i, path := range o.Open {
+		var err error
+		if open[i], err = requestpath.Parse(path); err != nil {
+			return nil, fmt.Errorf("%q cannot be open: %w", path, err)
+		}
+		if strings.ContainsAny(path, "?*") {
+			return nil, fmt.Errorf("%q cannot be open: give a path with no query or wildcard, and end it with / to open all below it", path)
+		}
+	}
+	o.Open = open
+	v, err := newVerifier(o.Dir)
+	if err != nil {
+		return nil, err
+	}
+	return &Guard{options: o, verifier: v, seldom: rate.Sometimes{Interval: time.Second}}, nil
+}
+
+// Wrap returns a handler that passes to next the calls that the policy allows, and
+// those for open paths.
+func (g *Guard) Wrap(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if g.isOpen(r) {
+			next.ServeHTTP(w, admit(r, g.verifier.mappedHeaders(r.Context())))
+			return
+		}
+		answer, refused, err := g.verifier.judge(r, g.options.WantClaims)
+		switch {
+		case err != nil:
+			if r.Context().Err() == nil {
+				g.seldom.Do(func() { g.options.Log.Error("no verdict; answering 503", "error", err) })
+			}
+			unavailable.write(w, r)
+		case refused != nil:
+			refused.write(w, r)
+		default:
+			next.ServeHTTP(w, admit(r, answer))
+		}
+	})
+}
+
+func (g *Guard) isOpen(r *http.Request) bool {
+	if len(g.options.Open) == 0 {
+		return false
+	}
+	path, err := requestpath.Parse(r.URL.EscapedPath())
+	return err == nil && slices.ContainsFunc(g.options.Open, func(open string) bool {
+		return path == open || open != "/" && strings.HasSuffix(open, "/") && strings.HasPrefix(path, open)
+	})
+}
+
+type answerKey struct{}
+
+// answerIn returns what the verifier said about a request that was admitted.
+func answerIn(ctx context.Context) guardapi.Answer {
+	answer, _ := ctx.Value(answerKey{}).(guardapi.Answer)
+	return answer
+}
+
+// ClaimsFrom returns the verified claims of the request that ctx belongs to, if it has any.
+func ClaimsFrom(ctx context.Context) (sdjwt.Claims, bool) {
+	claims, err := jsonvalue.ParseObject(answerIn(ctx).Claims)
+	return claims, err == nil
+}
+
+// A refusal is the verifier's, in the form that it has at every endpoint.
+type refusal struct {
+	Valid   bool         `json:"valid"`
+	Reason  sdjwt.Reason `json:"reason"`
+	Message string       `json:"message"`
+
+	status    int
+	challenge string
+}
+
+// unavailable keeps the cause for the log, since it speaks of files and addresses.
+var unavailable = refusal{
+	status: http.StatusServiceUnavailable, Reason: sdjwt.Unavailable,
+	Message: "the guard has no verdict from the verifier; its log says why",
+}
+
+func (f refusal) write(w http.ResponseWriter, r *http.Request) {
+	if relay.IsGRPC(r) {
+		relay.Error(w, r, string(f.Reason)+": "+f.Message, f.status)
+		return
+	}
+	header := w.Header()
+	header.Set("Content-Type", "application/json")
+	header.Set("X-Content-Type-Options", "nosniff")
+	header.Set("Cache-Control", "no-store")
+	if f.challenge != "" {
+		header.Set("WWW-Authenticate", f.challenge)
+	}
+	if f.status == http.StatusServiceUnavailable {
+		header.Set("Retry-After", "1")
+	}
+	w.WriteHeader(f.status)
+	_ = json.NewEncoder(w).Encode(f) // the client has gone
+}
