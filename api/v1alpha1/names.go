@@ -9,6 +9,7 @@ const (
 	UseCredential = "credential"
 	UseSigningKey = "signing-key"
 	UseClaims     = "claims"
+	UsePolicy     = "policy"
 )
 
 // Requests by annotation.

@@ -230,6 +230,10 @@ type PresentationPolicyStatus struct {
 	// ObservedGeneration is the generation that this status describes.
 	// +optional
 	ObservedGeneration int64 `json:"observedGeneration,omitempty"`
+	// Controller names the install of the operator that writes the policy's Secret, in
+	// the way that an IssuerKey's does. It is absent if the policy has no Secret.
+	// +optional
+	Controller KeyController `json:"controller,omitzero"`
 	// SecretName is the Secret that was last written for this policy.
 	// +optional
 	SecretName string `json:"secretName,omitempty"`

@@ -21,6 +21,7 @@ admission:
 
 tls:
   extraNames: []
+  secretName: ""
   certManager:
     enabled: false
     issuerRef: {}

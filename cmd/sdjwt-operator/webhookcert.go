@@ -20,6 +20,7 @@ type webhookCertFlags struct {
 	service    string
 	extraNames []string
 	webhook    string
+	source     string
 }
 
 func (f *webhookCertFlags) register(command *cobra.Command) {
@@ -27,16 +28,20 @@ func (f *webhookCertFlags) register(command *cobra.Command) {
 	flags.StringVar(&f.service, "tls-service", "", "make and renew a certificate for the verifier's Service, given as NAMESPACE/NAME")
 	flags.StringSliceVar(&f.extraNames, "tls-extra-names", nil, "more DNS names and addresses for that certificate")
 	flags.StringVar(&f.webhook, "tls-webhook", "", "the ValidatingWebhookConfiguration that is to trust that certificate")
+	flags.StringVar(&f.source, "tls-secret", "", "a Secret beside that Service whose tls.crt, tls.key and ca.crt are used, so that none is made")
 }
 
 // setup does nothing when the flags are unset.
 func (f *webhookCertFlags) setup(mgr manager.Manager) error {
-	if f.service == "" && f.webhook == "" && len(f.extraNames) == 0 {
+	if f.service == "" && f.webhook == "" && f.source == "" && len(f.extraNames) == 0 {
 		return nil
 	}
 	namespace, name, _ := strings.Cut(f.service, "/")
 	if len(validation.IsDNS1123Label(namespace))+len(validation.IsDNS1123Label(name)) > 0 {
 		return errors.New("--tls-service must be NAMESPACE/NAME, like sdjwt-system/sdjwt-operator-verifier")
+	}
+	if f.source == name+"-tls" || f.source == name+"-ca" {
+		return fmt.Errorf("--tls-secret: the controller itself writes a Secret named %s; give yours another name", f.source)
 	}
 	for _, extra := range f.extraNames {
 		if net.ParseIP(extra) == nil && len(validation.IsDNS1123Subdomain(extra)) > 0 {
@@ -51,5 +56,6 @@ func (f *webhookCertFlags) setup(mgr manager.Manager) error {
 		Service:    types.NamespacedName{Namespace: namespace, Name: name},
 		ExtraNames: f.extraNames,
 		Webhook:    f.webhook,
+		Source:     f.source,
 	})
 }

@@ -139,16 +139,22 @@ func sign(template *x509.Certificate, parent *pair) (pair, error) {
 
 func (p pair) outlives(t time.Time) bool { return p.certificate.NotAfter.After(t) }
 
-func (p pair) age(now time.Time) time.Duration {
-	return now.Sub(p.certificate.NotBefore) - backdate
-}
-
 // trustedBy says whether a client with this bundle accepts the leaf.
-func (p pair) trustedBy(bundle []byte, now time.Time) bool {
-	roots := x509.NewCertPool()
-	roots.AppendCertsFromPEM(bundle)
-	_, err := p.certificate.Verify(x509.VerifyOptions{Roots: roots, CurrentTime: now})
-	return err == nil
+func (p pair) trustedBy(bundle []byte, now time.Time) bool { return p.rootIn(bundle, now) != nil }
+
+// rootIn returns the authority for which a client with this bundle accepts the leaf, or nil.
+func (p pair) rootIn(bundle []byte, now time.Time) *x509.Certificate {
+	if p.certificate == nil {
+		return nil
+	}
+	options := x509.VerifyOptions{Roots: x509.NewCertPool(), Intermediates: x509.NewCertPool(), CurrentTime: now}
+	options.Roots.AppendCertsFromPEM(bundle)
+	options.Intermediates.AppendCertsFromPEM(p.certPEM)
+	chains, err := p.certificate.Verify(options)
+	if err != nil {
+		return nil
+	}
+	return chains[0][len(chains[0])-1]
 }
 
 // isFor says whether the leaf has these names and no others.

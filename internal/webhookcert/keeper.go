@@ -3,14 +3,13 @@
 //
 // Beside a Service NAME it keeps the Secret NAME-ca, which only the controller
 // reads; the Secret NAME-tls, which the verifier mounts; and the ConfigMap NAME-ca,
-// for clients. Trust is always published before a certificate needs it.
+// for clients. Trust is always published before a certificate needs it. That holds for
+// a certificate that someone else makes too, which is why the verifier mounts a copy.
 package webhookcert
 
 import (
-	"bytes"
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -23,12 +22,10 @@ const (
 	// interval bounds how long a new webhook configuration is without its bundle.
 	// Polling needs only the right to get four objects by name.
 	interval = 5 * time.Second
-	// handover is how long a verifier may go on serving a replaced certificate.
-	handover = 10 * time.Minute
 
 	keyAuthorities = "authorities.v1.pem"
 	keyBundle      = "ca.crt"
-	// keyFormer holds the bundle from before the authority's Secret was deleted.
+	// keyFormer holds the bundle from before a change of CA.
 	keyFormer = "former-ca.crt"
 )
 
@@ -47,6 +44,26 @@ type Keeper struct {
 	ExtraNames []string
 	// Webhook names a ValidatingWebhookConfiguration, or is empty.
 	Webhook string
+	// Source, if set, names a Secret beside the Service whose tls.crt, tls.key and
+	// ca.crt are handed on. The keeper then makes no certificate.
+	Source string
+	// Mounted reports whether pods may have the bundle mounted. They learn of a new CA
+	// late, so its certificate is then held back. If nil, none is.
+	Mounted func(context.Context) bool
+
+	published, served stopwatch
+}
+
+// Bundle returns the CAs that the verifier's clients are told to trust.
+func (k *Keeper) Bundle(ctx context.Context) ([]byte, error) {
+	var published corev1.ConfigMap
+	if err := k.getOwn(ctx, "ConfigMap", "-ca", &published); err != nil {
+		return nil, err
+	}
+	if published.Data[keyBundle] == "" {
+		return nil, fmt.Errorf("the ConfigMap %s has no %s yet; the controller's log says why", client.ObjectKeyFromObject(&published), keyBundle)
+	}
+	return []byte(published.Data[keyBundle]), nil
 }
 
 // NeedLeaderElection is false: after a reinstall the old leader's lease runs on, and
@@ -79,26 +96,39 @@ func repeat(ctx context.Context, until <-chan struct{}, step func(context.Contex
 // Sync brings all four objects up to date. It writes only what differs.
 func (k *Keeper) Sync(ctx context.Context) error {
 	now := k.Now()
-	authorities, err := k.syncAuthorities(ctx, now)
+	var secret corev1.Secret
+	if err := k.getOwn(ctx, "Secret", "-tls", &secret); err != nil {
+		return err
+	}
+	s := parseServing(secret.Data)
+	wanted, err := k.offer(ctx, s.leaf, now)
 	if err != nil {
 		return err
 	}
-	var serving corev1.Secret
-	if err := k.getOwn(ctx, "Secret", "-tls", &serving); err != nil {
+	s = s.trusting(wanted.bundle, k.served.elapsed(s.leaf.certPEM, now), now)
+	if err := k.publish(ctx, s.published()); err != nil {
 		return err
 	}
-	data, err := servingData(serving.Data, authorities, k.names(), now)
-	if err != nil {
-		return fmt.Errorf("signing the verifier's certificate: %w", err)
+	k.published.note(s.published(), now)
+
+	tooEarly := k.Mounted != nil && k.published.elapsed(s.published(), now) < lead && s.needsNewTrust(wanted.leaf, now) && k.Mounted(ctx)
+	if wanted.flaw == nil && !tooEarly {
+		s.leaf = wanted.leaf
 	}
-	bundle := slices.Concat(data[keyBundle], data[keyFormer])
+	if s.leaf.certificate != nil {
+		if err := k.applySecret(ctx, &secret, corev1.SecretTypeTLS, s.data()); err != nil {
+			return err
+		}
+		k.served.note(s.leaf.certPEM, now)
+	}
+	return wanted.flaw
+}
+
+func (k *Keeper) publish(ctx context.Context, bundle []byte) error {
 	if err := k.editWebhook(ctx, func([]byte) []byte { return bundle }); err != nil {
 		return err
 	}
-	if err := k.syncConfigMap(ctx, bundle); err != nil {
-		return err
-	}
-	return k.applySecret(ctx, &serving, corev1.SecretTypeTLS, data)
+	return k.syncConfigMap(ctx, bundle)
 }
 
 func (k *Keeper) syncAuthorities(ctx context.Context, now time.Time) (authorities []pair, err error) {
@@ -117,29 +147,6 @@ func (k *Keeper) syncAuthorities(ctx context.Context, now time.Time) (authoritie
 	}
 	data := map[string][]byte{keyAuthorities: encodeAuthorities(authorities)}
 	return authorities, k.applySecret(ctx, &secret, corev1.SecretTypeOpaque, data)
-}
-
-// servingData returns what the verifier's Secret should hold, given what it does.
-func servingData(current map[string][]byte, authorities []pair, names []string, now time.Time) (map[string][]byte, error) {
-	bundle, former := encodeBundle(authorities), current[keyFormer]
-	leaf, err := parsePair(current[corev1.TLSCertKey], current[corev1.TLSPrivateKeyKey])
-	trusted := err == nil && leaf.trustedBy(bundle, now)
-	switch {
-	case trusted && leaf.age(now) >= handover:
-		former = nil
-	case !trusted && !bytes.Contains(bundle, current[keyBundle]):
-		former = current[keyBundle]
-	}
-	if !trusted || !leaf.isFor(names) || !leaf.outlives(now.Add(leafAhead)) {
-		if leaf, err = newLeaf(authorities, names, now); err != nil {
-			return nil, err
-		}
-	}
-	data := map[string][]byte{corev1.TLSCertKey: leaf.certPEM, corev1.TLSPrivateKeyKey: leaf.keyPEM, keyBundle: bundle}
-	if len(former) > 0 {
-		data[keyFormer] = former
-	}
-	return data, nil
 }
 
 func (k *Keeper) names() []string {

@@ -112,10 +112,11 @@ func (f *fixture) connect(caller, server *state) error {
 	if err != nil {
 		return err
 	}
-	roots := x509.NewCertPool()
+	roots, intermediates := x509.NewCertPool(), x509.NewCertPool()
+	intermediates.AppendCertsFromPEM(server.leaf())
 	roots.AppendCertsFromPEM(caller.bundle())
 	for _, name := range append([]string{"verifier." + f.keeper.Service.Namespace + ".svc"}, f.keeper.ExtraNames...) {
-		if _, err := served.Leaf.Verify(x509.VerifyOptions{Roots: roots, DNSName: name, CurrentTime: f.now}); err != nil {
+		if _, err := served.Leaf.Verify(x509.VerifyOptions{Roots: roots, Intermediates: intermediates, DNSName: name, CurrentTime: f.now}); err != nil {
 			return fmt.Errorf("on %s: %w", f.now.Format(time.DateOnly), err)
 		}
 	}

@@ -108,27 +108,35 @@ func TestANetworkPolicyWithoutPeersOpensOnlyHTTPS(t *testing.T) {
 	}
 }
 
-func TestWithCertManagerTheControllerMakesNoCertificate(t *testing.T) {
-	text := template.Run(t, everything, certManager)
-	for _, unwanted := range []string{"--tls-service", "validatingwebhookconfigurations", "verifier-tls"} {
-		if strings.Contains(text, unwanted) {
-			t.Errorf("the chart still has %s", unwanted)
+func TestTheControllerHandsOnACertificateThatAnotherMakes(t *testing.T) {
+	objects := parse(t, template.Run(t, everything, certManager))
+	i := slices.IndexFunc(objects, func(o object) bool { return o.GetKind() == "Certificate" && o.GetName() == "sdjwt-operator-verifier" })
+	if i < 0 {
+		t.Fatal("the chart has no Certificate for the verifier")
+	}
+	made, _, _ := unstructured.NestedString(objects[i].Object, "spec", "secretName")
+	if addresses, _, _ := unstructured.NestedStringSlice(objects[i].Object, "spec", "ipAddresses"); !slices.Equal(addresses, []string{"192.0.2.1", "2001:db8::1"}) {
+		t.Errorf("the Certificate has the addresses %q", addresses)
+	}
+	for value, secret := range map[string]string{certManager: made, "--set=tls.secretName=mine": "mine", "--set=tls.secretName=20240101": "20240101"} {
+		controller := render[appsv1.Deployment](t, "Deployment", value, "--show-only=templates/controller.yaml")[0].Spec.Template.Spec
+		verifier := render[appsv1.Deployment](t, "Deployment", value, "--show-only=templates/verifier.yaml")[0].Spec.Template.Spec
+		if args := controller.Containers[0].Args; !slices.Contains(args, "--tls-secret="+secret) || !slices.Contains(args, "--tls-webhook=sdjwt-operator") {
+			t.Errorf("with %s the controller has the arguments %q", value, args)
+		}
+		if mounted := verifier.Volumes[0].Secret.SecretName; mounted != "sdjwt-operator-verifier-tls" {
+			t.Errorf("with %s the verifier mounts %s", value, mounted)
+		}
+		if rights := template.Run(t, value, "--show-only=templates/rbac.yaml"); !strings.Contains(strings.ReplaceAll(rights, `"`, ""), "- "+secret+"\n") {
+			t.Errorf("with %s the controller may not read %s", value, secret)
+		}
+		// Two writers of one caBundle would undo each other.
+		if webhook := render[admissionv1.ValidatingWebhookConfiguration](t, "ValidatingWebhookConfiguration", value)[0]; len(webhook.Annotations) > 0 {
+			t.Errorf("with %s the webhook has the annotations %q", value, webhook.Annotations)
 		}
 	}
-	webhook := render[admissionv1.ValidatingWebhookConfiguration](t, "ValidatingWebhookConfiguration", certManager)[0]
-	verifier := render[appsv1.Deployment](t, "Deployment", certManager, "--show-only=templates/verifier.yaml")[0]
-	objects := parse(t, text)
-	i := slices.IndexFunc(objects, func(o object) bool {
-		return o.GetKind() == "Certificate" && o.GetNamespace()+"/"+o.GetName() == webhook.Annotations["cert-manager.io/inject-ca-from"]
-	})
-	if i < 0 {
-		t.Fatal("the webhook names no Certificate of the chart")
-	}
-	secret, _, _ := unstructured.NestedString(objects[i].Object, "spec", "secretName")
-	addresses, _, _ := unstructured.NestedStringSlice(objects[i].Object, "spec", "ipAddresses")
-	if secret != verifier.Spec.Template.Spec.Volumes[0].Secret.SecretName || !slices.Equal(addresses, []string{"192.0.2.1", "2001:db8::1"}) {
-		t.Errorf("the Certificate has the Secret %s and the addresses %q", secret, addresses)
-	}
+	must(t, template.With(certManager, "--set=tls.secretName=mine").Refused("leave out one of"))
+	must(t, template.With("--set=tls.secretName=sdjwt-operator-verifier-tls").Refused("give yours another name"))
 }
 
 func TestTheManualsValuesRender(t *testing.T) {

@@ -57,6 +57,7 @@ func TestEveryTextMayLookLikeANumber(t *testing.T) {
 	if !slices.Contains(names, "image.tag") || !slices.Contains(names, "verifier.podLabels.replicas") {
 		t.Fatalf("found only %q", names)
 	}
+	names = slices.DeleteFunc(names, func(name string) bool { return name == "tls.secretName" }) // it rules cert-manager out
 	// The schema leaves these to Kubernetes.
 	names = append(names, "controller.tolerations[0].value", "tls.certManager.issuerRef.name", "networkPolicy.httpFrom[0].podSelector.matchLabels.year")
 

@@ -28,9 +28,16 @@ labels:
 {{ .Values.publicURL | trimSuffix "/" | default (printf "https://%s.%s.svc" (include "sdjwt.verifier" .) .Release.Namespace) }}
 {{- end }}
 
-{{/* The two makers of certificates never share a Secret. */}}
-{{- define "sdjwt.tlsSecret" -}}
-{{ include "sdjwt.verifier" . }}-{{ ternary "cert" "tls" .Values.tls.certManager.enabled }}
+{{/* The Secret from which the controller takes the verifier's certificate, or nothing if it makes one. */}}
+{{- define "sdjwt.tlsSource" -}}
+{{- $verifier := include "sdjwt.verifier" . -}}
+{{- $own := .Values.tls.secretName | default "" -}}
+{{- if and $own .Values.tls.certManager.enabled -}}
+{{- fail "the verifier has one certificate; leave out one of `tls.secretName` and `tls.certManager.enabled`" -}}
+{{- else if has $own (list (print $verifier "-tls") (print $verifier "-ca")) -}}
+{{- fail (printf "tls.secretName: the controller itself writes a Secret named %s; give yours another name" $own) -}}
+{{- end -}}
+{{ ternary (print $verifier "-cert") $own .Values.tls.certManager.enabled }}
 {{- end }}
 
 {{/* The webhook configuration's name, or nothing if admission is off. */}}

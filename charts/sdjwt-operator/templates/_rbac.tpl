@@ -47,8 +47,9 @@ subjects:
 - {apiGroups: [coordination.k8s.io], resources: [leases], verbs: [create]}
 - {apiGroups: [coordination.k8s.io], resources: [leases], resourceNames: [sdjwt-operator-controller], verbs: [get, update]}
 - {apiGroups: ["", events.k8s.io], resources: [events], verbs: [create, patch]}
-{{- if not .Values.tls.certManager.enabled }}
 - {apiGroups: [""], resources: [secrets], resourceNames: [{{ $verifier }}-ca, {{ $verifier }}-tls], verbs: [get, create, patch]}
 - {apiGroups: [""], resources: [configmaps], resourceNames: [{{ $verifier }}-ca], verbs: [get, create, patch]}
+{{- with include "sdjwt.tlsSource" . }}
+- {apiGroups: [""], resources: [secrets], resourceNames: [{{ quote . }}], verbs: [get]}
 {{- end }}
 {{- end }}

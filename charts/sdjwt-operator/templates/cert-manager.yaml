@@ -53,7 +53,7 @@ spec:
   {{- end }}
   usages: [digital signature, server auth]
   privateKey: {algorithm: ECDSA, rotationPolicy: Always}
-  secretName: {{ include "sdjwt.tlsSecret" . }}
+  secretName: {{ include "sdjwt.tlsSource" . }}
   issuerRef:
     {{- toYaml $issuer | nindent 4 }}
 {{- end }}

@@ -18,7 +18,6 @@ spec:
           args:
             {{- include "sdjwt.args" $controller | nindent 12 }}
             - --leader-elect
-            {{- if not .Values.tls.certManager.enabled }}
             - --tls-service={{ .Release.Namespace }}/{{ include "sdjwt.verifier" . }}
             {{- with .Values.tls.extraNames }}
             - {{ printf "--tls-extra-names=%s" (join "," .) | quote }}
@@ -26,6 +25,8 @@ spec:
             {{- with include "sdjwt.webhook" . }}
             - --tls-webhook={{ . }}
             {{- end }}
+            {{- with include "sdjwt.tlsSource" . }}
+            - --tls-secret={{ . }}
             {{- end }}
           env:
             {{- include "sdjwt.env" . | nindent 12 }}

@@ -14,7 +14,7 @@ metadata:
 
 {{- include "sdjwt.grant" (list $ "controller" .Release.Namespace "-own" (include "sdjwt.ownRules" . | fromYamlArray)) }}
 
-{{- if and (include "sdjwt.webhook" .) (not .Values.tls.certManager.enabled) }}
+{{- if include "sdjwt.webhook" . }}
 {{- $rule := dict "apiGroups" (list "admissionregistration.k8s.io") "resources" (list "validatingwebhookconfigurations") "resourceNames" (list (include "sdjwt.webhook" .)) "verbs" (list "get" "update") }}
 {{- include "sdjwt.grant" (list $ "controller" "" "-webhook" (list $rule)) }}
 {{- end }}

@@ -73,7 +73,7 @@ spec:
       volumes:
         - name: tls
           secret:
-            secretName: {{ include "sdjwt.tlsSecret" . }}
+            secretName: {{ include "sdjwt.verifier" . }}-tls
         {{- with $values.extraCAConfigMap }}
         - name: extra-ca
           configMap:

@@ -5,10 +5,6 @@ metadata:
   name: {{ . }}
   labels:
     {{- include "sdjwt.labels" (list $ "verifier") | nindent 4 }}
-  {{- if $.Values.tls.certManager.enabled }}
-  annotations:
-    cert-manager.io/inject-ca-from: {{ $.Release.Namespace }}/{{ include "sdjwt.verifier" $ }}
-  {{- end }}
 webhooks:
   - name: pods.sdjwt.dev
     admissionReviewVersions: [v1]

@@ -131,7 +131,11 @@ func (r *report) issuerKey(k *v1alpha1.IssuerKey) {
 
 func (r *report) policy(p *v1alpha1.PresentationPolicy) {
 	r.readiness(p.Generation, p.Status.Conditions)
+	if p.Spec.Mode == v1alpha1.ModeAudit {
+		r.field("Mode", "Audit: refused calls and pods are let through")
+	}
 	r.field("Audience", p.Spec.Audience)
+	r.field("Secret", p.Spec.SecretName)
 	for _, issuer := range p.Spec.Issuers {
 		if issuer.IssuerKeyRef == nil {
 			r.field("Trusts", issuer.Issuer)

@@ -442,6 +442,28 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              controller:
+                description: |-
+                  Controller names the install of the operator that writes the policy's Secret, in
+                  the way that an IssuerKey's does. It is absent if the policy has no Secret.
+                properties:
+                  answered:
+                    description: Answered says that the managing install has answered
+                      since.
+                    type: boolean
+                  askedAt:
+                    description: AskedAt is when the standby last asked.
+                    format: date-time
+                    type: string
+                  name:
+                    description: 'Name is the install that manages the key: the namespace
+                      of its leader''s Lease.'
+                    type: string
+                  standby:
+                    description: Standby is the install that last found the key taken,
+                      and stood back.
+                    type: string
+                type: object
               observedGeneration:
                 description: ObservedGeneration is the generation that this status
                   describes.
