@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/labels"
@@ -15,6 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecache"
 )
@@ -42,9 +44,11 @@ func ManagerOptions(namespaces []string) (manager.Options, error) {
 	return manager.Options{Scheme: scheme, Cache: options, NewCache: kubecache.ForManager}, nil
 }
 
-// digestEntry takes the place of a Secret's data in the cache. No real entry can
-// have this name.
-const digestEntry = "(digest)"
+// These take the place of a Secret's data in the cache. No real entry can have such a name.
+const (
+	digestEntry = "(digest)"
+	chainEntry  = "(chain)"
+)
 
 // slim drops what the controllers do not read from the cache. Of Secrets, only the
 // sources of claims keep their data, so no token and no private key is cached.
@@ -57,17 +61,22 @@ func slim(object any) (any, error) {
 		if o.Labels[v1alpha1.LabelUse] != v1alpha1.UseClaims {
 			keepDigest(o)
 		}
-	case *v1alpha1.StatusList:
-		o.Spec = v1alpha1.StatusListSpec{}
 	case *v1alpha1.SDCredential:
 		delete(o.Annotations, corev1.LastAppliedConfigAnnotation)
 	}
 	return object, nil
 }
 
+// keepDigest replaces a Secret's data by digests of the operator's own entries and of
+// their token's certificates. What others have added counts for nothing.
 func keepDigest(secret *corev1.Secret) {
-	if secret.Data[digestEntry] == nil {
-		secret.Data = map[string][]byte{digestEntry: receipt.DigestOf(secret.Data)}
+	if secret.Data[digestEntry] != nil {
+		return
+	}
+	maps.DeleteFunc(secret.Data, func(name string, _ []byte) bool { return !issuance.IsEntry(name) })
+	chain := issuance.ChainOf(secret.Data)
+	if secret.Data = map[string][]byte{digestEntry: receipt.DigestOf(secret.Data)}; chain != "" {
+		secret.Data[chainEntry] = []byte(chain)
 	}
 }
 

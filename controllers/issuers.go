@@ -9,7 +9,6 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -70,13 +69,6 @@ func (s *issuers) each(visit func(types.NamespacedName, *issuer)) {
 func (s *issuers) keysOf(name types.NamespacedName) sdjwt.KeySet {
 	if i := s.get(name); i != nil {
 		return i.published
-	}
-	return nil
-}
-
-func (s *issuers) forLedger(name types.NamespacedName) *ledger.Key {
-	if i := s.get(name); i != nil && len(i.published) > 0 {
-		return &ledger.Key{UID: i.uid, Signer: i.signer, Longest: i.longestLeft}
 	}
 	return nil
 }

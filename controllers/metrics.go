@@ -18,6 +18,12 @@ func newCounters() (issued, failures *prometheus.CounterVec) {
 		counter("sdjwt_credential_renewal_failures_total", "Times that an issued credential could not be renewed.", "namespace", "reason")
 }
 
+func newContested() *prometheus.CounterVec {
+	return prometheus.NewCounterVec(prometheus.CounterOpts{
+		Name: "sdjwt_contested_writes_total", Help: "Writes that were slowed, since something else keeps changing the object.",
+	}, []string{"kind"})
+}
+
 func objectGauge(name, help string) *prometheus.Desc {
 	return prometheus.NewDesc(name, help, []string{"namespace", "name"}, nil)
 }
@@ -26,6 +32,8 @@ var (
 	credentialExpiry = objectGauge("sdjwt_credential_expiry_seconds", "Time until an active credential expires; negative once it has.")
 	keyAge           = objectGauge("sdjwt_issuer_key_age_seconds", "Time for which the active key has signed.")
 	keyReady         = objectGauge("sdjwt_issuer_key_ready", "1 if the IssuerKey can sign, or else 0.")
+	keyUngranted     = objectGauge("sdjwt_issuer_key_ungranted_tokens", "Tokens that are suspended for want of a grant, and will be revoked.")
+	keyElsewhere     = objectGauge("sdjwt_issuer_key_managed_elsewhere", "1 if this install stands back from the IssuerKey, since another manages it.")
 	listAge          = objectGauge("sdjwt_status_list_age_seconds", "Time since a status list was signed.")
 	listUsed         = objectGauge("sdjwt_status_list_used_ratio", "Share of a status list's capacity that tokens hold.")
 )
@@ -37,7 +45,7 @@ type gauges struct {
 }
 
 func (g *gauges) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{credentialExpiry, keyAge, keyReady, listAge, listUsed} {
+	for _, desc := range []*prometheus.Desc{credentialExpiry, keyAge, keyReady, keyUngranted, keyElsewhere, listAge, listUsed} {
 		out <- desc
 	}
 }
@@ -53,6 +61,8 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, name.Namespace, name.Name)
 	}
 	g.issuers.each(func(name types.NamespacedName, i *issuer) {
+		ungranted, _ := g.ledger.Ungranted(name)
+		emit(keyUngranted, name, float64(ungranted))
 		ready := 0.0
 		if i.obstacle == nil {
 			ready = 1
@@ -61,6 +71,9 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 			emit(keyAge, name, now.Sub(i.activeAt).Seconds())
 		}
 	})
+	for name := range g.standingBack.Range {
+		emit(keyElsewhere, name.(types.NamespacedName), 1)
+	}
 	for _, list := range g.ledger.Usage() {
 		emit(listAge, list.Name, now.Sub(list.SignedAt).Seconds())
 		emit(listUsed, list.Name, list.Used)

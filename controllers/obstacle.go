@@ -9,8 +9,11 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/brake"
 )
 
 // An obstacle is a fault that waits for a person or a watch event. It goes into a
@@ -31,7 +34,33 @@ func triage(err error) (*obstacle, error) {
 	if o, ok := errors.AsType[*obstacle](err); ok || err == nil {
 		return o, nil
 	}
+	if errors.Is(err, brake.ErrContested) {
+		return blocked(v1alpha1.ReasonContested, "%v", err), err
+	}
 	return blocked(v1alpha1.ReasonWriteFailed, "%v; this is retried", err), err
+}
+
+func (o *obstacle) fault() *role.Fault {
+	if o == nil {
+		return nil
+	}
+	return &role.Fault{Reason: o.reason, Message: o.message}
+}
+
+func obstacleOf(f *role.Fault) *obstacle {
+	if f == nil {
+		return nil
+	}
+	return &obstacle{f.Reason, f.Message}
+}
+
+// retry is the result of a reconcile that ended with err. A write that the brake holds
+// back is tried again as soon as it may be.
+func retry(err error) (reconcile.Result, error) {
+	if held, ok := errors.AsType[*brake.Error](err); ok {
+		return reconcile.Result{RequeueAfter: held.Wait}, nil
+	}
+	return reconcile.Result{}, err
 }
 
 func labelHint(kind string, name types.NamespacedName, use string) string {

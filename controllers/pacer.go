@@ -12,21 +12,29 @@ import (
 // flood the API server or the kubelets.
 type pacer struct {
 	limiter *rate.Limiter
-	turns   sync.Map // times, by SDCredential
+	turns   sync.Map // by SDCredential
 }
 
 func newPacer(perSecond float64) *pacer {
 	return &pacer{limiter: rate.NewLimiter(rate.Limit(perSecond), max(1, int(perSecond)))}
 }
 
-// turn returns when the object may be re-issued. It stays the same until done.
-func (p *pacer) turn(name types.NamespacedName, now time.Time) time.Time {
-	if turn, ok := p.turns.Load(name); ok {
-		return turn.(time.Time)
+type turn struct{ given, at time.Time }
+
+// given returns the object's turn, or zero. One lapses if the clock is set back.
+func (p *pacer) given(name types.NamespacedName, now time.Time) time.Time {
+	value, _ := p.turns.Load(name)
+	if t, _ := value.(turn); !now.Round(0).Before(t.given) {
+		return t.at
 	}
-	turn := now.Add(p.limiter.ReserveN(now, 1).DelayFrom(now))
-	p.turns.Store(name, turn)
-	return turn
+	return time.Time{}
+}
+
+// turn gives the object a time at which it may be re-issued, which stays until done.
+func (p *pacer) turn(name types.NamespacedName, now time.Time) time.Time {
+	at := now.Add(p.limiter.ReserveN(now, 1).DelayFrom(now))
+	p.turns.Store(name, turn{now, at})
+	return at
 }
 
 func (p *pacer) done(name types.NamespacedName) { p.turns.Delete(name) }

@@ -1,29 +1,27 @@
 package controllers
 
 import (
-	"cmp"
 	"context"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
+	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 )
 
-// A credentialReconciler keeps each SDCredential's Secret and status entries.
+// A credentialReconciler keeps each SDCredential's Secret and status entries. It reads
+// the facts, asks [role.Decide], and writes.
 type credentialReconciler struct {
 	*operator
 	keys    *keyReconciler
 	written *written
 	pacer   *pacer
+	repairs sync.Map // role.Repairs, by SDCredential
 
 	issued, failures *prometheus.CounterVec
 }
@@ -34,110 +32,92 @@ func newCredentialReconciler(o *operator, keys *keyReconciler) *credentialReconc
 	return r
 }
 
-// A credentialPass is one look at an SDCredential.
-type credentialPass struct {
-	*credentialReconciler
-	credential *v1alpha1.SDCredential
-	owner      ledger.Owner
-	now        time.Time
-
-	// What is wanted.
-	keyName types.NamespacedName
-	issuer  *issuer           // nil if the IssuerKey is absent
-	request *issuance.Request // nil if the spec cannot be resolved
-	inputs  []byte            // the request's digest
-	terms   *grant.Terms      // nil unless a grant allows the request
-
-	// What is there.
-	secret  *corev1.Secret // with a digest for its data; nil if absent or another's
-	tenure  tenure
-	receipt *receipt.Receipt // nil unless it is genuine, and this object's
-	tokens  []ledger.Token
-
-	// What was done.
-	reviewed   bool      // the tokens' statuses are written
-	formerGone bool      // the Secret of an earlier spec.secretName is deleted
-	wakeAt     time.Time // when to try an issuance that has to wait
-}
+// unseenInterval is how often to look for an SDCredential whose namespace cannot be read.
+const unseenInterval = time.Minute
 
 func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
 	name := request.NamespacedName
 	if err := r.ledger.Load(ctx); err != nil {
 		return reconcile.Result{}, err
 	}
-	credential, err := r.readCredential(ctx, name)
-	if err != nil {
+	facts, key, err := r.readFacts(ctx, name)
+	if facts == nil {
 		return reconcile.Result{}, err
 	}
-	if credential == nil || credential.DeletionTimestamp != nil {
-		return reconcile.Result{}, r.bury(ctx, name, credential)
-	}
-	p := &credentialPass{
-		credentialReconciler: r, credential: credential, now: r.Now(),
-		owner: ledger.Owner{NamespacedName: name, UID: credential.UID}, keyName: credential.Spec.IssuerKeyRef.From(name.Namespace),
-	}
-	if p.issuer = r.issuers.get(p.keyName); p.issuer == nil && r.watches(p.keyName.Namespace) {
-		if key, err := find[v1alpha1.IssuerKey](ctx, r.client, p.keyName); key != nil || err != nil {
-			return reconcile.Result{}, err // the key's first reconcile wakes this object
-		}
-	}
-	return p.run(ctx)
-}
 
-func (p *credentialPass) run(ctx context.Context) (reconcile.Result, error) {
-	requestFault, requestErr := triage(p.readRequest(ctx))
-	secretFault, secretErr := triage(p.readSecret(ctx))
-	if err := errors.Join(requestErr, secretErr); err != nil {
-		return reconcile.Result{}, errors.Join(err, p.enforceState(ctx))
+	plan, stepErr := r.carryOut(ctx, facts, key)
+	if err = errors.Join(err, stepErr); isRace(err) {
+		return reconcile.Result{}, err // a new look will do, so there is nothing to report
 	}
-	fault, err := triage(p.reviewTokens(ctx))
-	p.reviewed = fault == nil
-	if fault = cmp.Or(fault, p.inactive(), requestFault, secretFault); fault == nil {
-		fault, err = triage(p.converge(ctx))
+	r.credentialQueue.At(name, plan.WakeAt)
+	if plan.Report != nil {
+		err = errors.Join(err, r.writeStatus(ctx, facts.Credential, plan.Report))
+	} else if plan.Step != nil {
+		r.credentialQueue.Later(name)
 	}
-	if isRace(err) { // a new look will do, so there is nothing to report
-		return reconcile.Result{}, err
-	}
-	if err := errors.Join(err, p.writeStatus(ctx, fault)); err != nil {
-		return reconcile.Result{}, err
-	}
-	if fault != nil && fault == secretFault {
+
+	switch {
+	case err != nil:
+		return retry(err)
+	case facts.Presence == role.Unseen && len(facts.Tokens) > 0 && r.watches(name.Namespace):
+		return reconcile.Result{RequeueAfter: unseenInterval}, nil
+	case facts.Presence != role.Present:
+		r.forget(name)
+	case facts.Secret.Fault != nil:
 		return reconcile.Result{RequeueAfter: pollInterval}, nil
 	}
 	return reconcile.Result{}, nil
 }
 
-func (p *credentialPass) inactive() *obstacle {
-	state := p.credential.Spec.State
-	if state != v1alpha1.StateSuspended && state != v1alpha1.StateRevoked {
-		return nil
+// maxSteps is the most that one pass does: ask for a turn, sign, and tidy.
+const maxSteps = 3
+
+// carryOut takes steps until one has to wait or fails, and returns the plan that holds then.
+func (r *credentialReconciler) carryOut(ctx context.Context, f *role.Facts, key *issuer) (plan role.Plan, err error) {
+	for steps := 0; ; steps++ {
+		plan = role.Decide(*f, r.Now())
+		if r.ledger.Update(plan.Tokens); plan.Step == nil || steps == maxSteps {
+			return plan, err
+		}
+		changed, stepErr := r.take(ctx, plan.Step, f, key)
+		if !changed && stepErr == nil {
+			return plan, nil
+		}
+		var failure *obstacle
+		failure, err = triage(stepErr)
+		f.Tokens, f.Failure = r.ledger.Tokens(f.Name), failure.fault()
 	}
-	if p.receipt != nil && p.receipt.Entry() == nil {
-		return blocked(string(state), "Nothing more is issued, but the last token has no status entry and is accepted until it expires; "+
-			"to stop it sooner, withdraw its key with %s", v1alpha1.AnnotationRevokeKeys)
-	}
-	if state == v1alpha1.StateSuspended {
-		return blocked(v1alpha1.ReasonSuspended, "Its tokens are suspended; set spec.state to Active to lift that")
-	}
-	return blocked(v1alpha1.ReasonRevoked, "Its tokens are revoked for good; delete this SDCredential and create it again for new ones")
 }
 
-// converge makes the Secret what the request asks for.
-func (p *credentialPass) converge(ctx context.Context) error {
-	cause := p.causeToIssue()
-	if cause == keyRotated {
-		if turn := p.pacer.turn(p.owner.NamespacedName, p.now); turn.After(p.now) {
-			cause, p.wakeAt = "", turn
+// take does one step, and reports whether it has changed the facts.
+func (r *credentialReconciler) take(ctx context.Context, step role.Step, f *role.Facts, key *issuer) (changed bool, err error) {
+	switch step := step.(type) {
+	case role.AskTurn:
+		f.Pace.Turn = r.pacer.turn(f.Name, r.Now())
+	case role.Reserve:
+		err = r.reserve(f, step)
+	case role.Sign:
+		err = r.sign(ctx, f, key, step)
+	case role.Tidy:
+		if err = r.tidySecret(ctx, f); err != nil || step.Former == "" {
+			return false, err
 		}
+		err = r.removeSecret(ctx, f, step.Former)
+		f.Secret.FormerGone = err == nil
 	}
-	var err error
-	if cause == "" {
-		err = cmp.Or(p.tidySecret(ctx), notReady(p.keyName, p.issuer))
-	} else {
-		err = p.issue(ctx, cause)
-	}
-	if err != nil {
-		return err
-	}
-	return p.removeFormerSecret(ctx)
+	return true, err
+}
+
+func (r *credentialReconciler) forget(name types.NamespacedName) {
+	r.written.forget(name)
+	r.pacer.done(name)
+	r.repairs.Delete(name)
+}
+
+// errKeyChanged ends a pass whose grants or settings are out of date.
+var errKeyChanged = errors.New("the IssuerKey changed meanwhile")
+
+// isRace reports whether another writer came first, so that a new look will do.
+func isRace(err error) bool {
+	return apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) || errors.Is(err, errKeyChanged) || errors.Is(err, errSecretChanged)
 }

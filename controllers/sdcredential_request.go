@@ -16,45 +16,42 @@ import (
 	"k8s.io/apimachinery/pkg/util/validation/field"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 )
 
-// readRequest resolves the spec, and asks the key's grants.
-func (p *credentialPass) readRequest(ctx context.Context) error {
-	if p.issuer == nil || len(p.issuer.published) == 0 {
-		return notReady(p.keyName, p.issuer)
+// readWish resolves the spec, and asks the key's grants. It fills in all that it can
+// before it meets an obstacle.
+func (r *credentialReconciler) readWish(ctx context.Context, f *role.Facts, key *issuer) (wish role.Wish, _ error) {
+	if key == nil || len(key.published) == 0 {
+		return wish, notReady(f.Key.Name, key)
 	}
-	namespace, err := p.namespace(ctx)
-	if err != nil {
-		return err
-	}
-	grants := p.issuer.grants
-	if grants != nil {
-		if err := grants.Serves(namespace); err != nil {
-			return p.notGranted(err)
+	if key.grants != nil {
+		if err := key.grants.Serves(f.Namespace); err != nil {
+			return wish, notGranted(f.Key.Name, err)
 		}
 	}
-	request, err := issuance.NewRequest(p.credential, p.issuer.settings, func(source v1alpha1.ClaimSource) ([]byte, error) {
-		return p.readSource(ctx, source)
+	request, err := issuance.NewRequest(f.Credential, key.settings, func(source v1alpha1.ClaimSource) ([]byte, error) {
+		return r.readSource(ctx, f.Name.Namespace, source)
 	})
 	if err != nil {
-		return asObstacle(err)
+		return wish, asObstacle(err)
 	}
 	inputs, err := request.Digest()
 	if err != nil {
-		return err
+		return wish, err
 	}
-	p.request, p.inputs = request, inputs[:]
-	if grants == nil {
-		return notReady(p.keyName, p.issuer)
+	wish.Request, wish.Inputs = request, inputs[:]
+	if key.grants == nil {
+		return wish, notReady(f.Key.Name, key)
 	}
-	terms, err := grants.Allow(namespace, request.Types, p.subject)
+	terms, err := key.grants.Allow(f.Namespace, request.Types, subject(f.Credential, request.Claims, request.Hidden))
 	if err != nil {
-		return p.notGranted(err)
+		return wish, notGranted(f.Key.Name, err)
 	}
-	p.terms = &terms
-	return checkTemplate(p.credential.Spec.SecretTemplate)
+	wish.Terms = &terms
+	return wish, checkTemplate(f.Credential.Spec.SecretTemplate)
 }
 
 func asObstacle(err error) error {
@@ -64,32 +61,26 @@ func asObstacle(err error) error {
 	return err
 }
 
-func (p *credentialPass) notGranted(why error) error {
-	return blocked(v1alpha1.ReasonNotGranted, "IssuerKey %s: %v; change the spec, or ask the key's owner for a grant", p.keyName, why)
+func notGranted(key types.NamespacedName, why error) error {
+	return blocked(v1alpha1.ReasonNotGranted, "IssuerKey %s: %v; change the spec, or ask the key's owner for a grant", key, why)
 }
 
-func (p *credentialPass) namespace(ctx context.Context) (grant.Namespace, error) {
-	var namespace corev1.Namespace
-	var err error
-	if len(p.Namespaces) == 0 {
-		err = p.client.Get(ctx, nameIn("", p.owner.Namespace), &namespace)
+// subject returns what a grant's rule sees, which is made only if there is a rule.
+func subject(credential *v1alpha1.SDCredential, claims map[string]any, hidden []string) func() grant.Subject {
+	return func() grant.Subject {
+		bare := *credential
+		bare.APIVersion, bare.Kind, bare.Status = v1alpha1.GroupVersion.String(), credentialKind, v1alpha1.SDCredentialStatus{}
+		object, _ := runtime.DefaultUnstructuredConverter.ToUnstructured(&bare) // a rule that reads nil refuses
+		return grant.Subject{Claims: claims, Hidden: hidden, Object: object}
 	}
-	return grant.Namespace{Name: p.owner.Namespace, Labels: namespace.Labels}, err
 }
 
-func (p *credentialPass) subject() grant.Subject {
-	bare := *p.credential
-	bare.APIVersion, bare.Kind, bare.Status = v1alpha1.GroupVersion.String(), credentialKind, v1alpha1.SDCredentialStatus{}
-	object, _ := runtime.DefaultUnstructuredConverter.ToUnstructured(&bare) // a rule that reads nil refuses
-	return grant.Subject{Claims: p.request.Claims, Hidden: p.request.Hidden, Object: object}
-}
-
-func (p *credentialPass) readSource(ctx context.Context, source v1alpha1.ClaimSource) ([]byte, error) {
-	kind, ref, read := "configmap", source.ConfigMapKeyRef, p.configMapEntries
+func (r *credentialReconciler) readSource(ctx context.Context, namespace string, source v1alpha1.ClaimSource) ([]byte, error) {
+	kind, ref, read := "configmap", source.ConfigMapKeyRef, r.configMapEntries
 	if source.SecretKeyRef != nil {
-		kind, ref, read = "secret", source.SecretKeyRef, p.secretEntries
+		kind, ref, read = "secret", source.SecretKeyRef, r.secretEntries
 	}
-	name := nameIn(p.owner.Namespace, ref.Name)
+	name := nameIn(namespace, ref.Name)
 	entries, err := read(ctx, name)
 	if err != nil {
 		return nil, err
@@ -100,13 +91,13 @@ func (p *credentialPass) readSource(ctx context.Context, source v1alpha1.ClaimSo
 	}
 	value, ok := entries[ref.Key]
 	if !ok {
-		return nil, blocked(v1alpha1.ReasonSourceMissing, "The %s %s has no entry %q; add it, or mend spec.claimsFrom", kind, ref.Name, ref.Key)
+		return nil, blocked(v1alpha1.ReasonSourceMissing, "The %s %s has no entry %q; add it, or fix spec.claimsFrom", kind, ref.Name, ref.Key)
 	}
 	return value, nil
 }
 
-func (p *credentialPass) secretEntries(ctx context.Context, name types.NamespacedName) (map[string][]byte, error) {
-	secret, err := find[corev1.Secret](ctx, p.client, name)
+func (r *credentialReconciler) secretEntries(ctx context.Context, name types.NamespacedName) (map[string][]byte, error) {
+	secret, err := find[corev1.Secret](ctx, r.client, name)
 	if secret == nil {
 		return nil, err
 	}
@@ -119,8 +110,8 @@ func (p *credentialPass) secretEntries(ctx context.Context, name types.Namespace
 	return entries, nil
 }
 
-func (p *credentialPass) configMapEntries(ctx context.Context, name types.NamespacedName) (map[string][]byte, error) {
-	configMap, err := find[corev1.ConfigMap](ctx, p.client, name)
+func (r *credentialReconciler) configMapEntries(ctx context.Context, name types.NamespacedName) (map[string][]byte, error) {
+	configMap, err := find[corev1.ConfigMap](ctx, r.client, name)
 	if configMap == nil {
 		return nil, err
 	}

@@ -19,8 +19,12 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
 
-// credentialWorkers is about as many writes as an API server takes well at once.
-const credentialWorkers = 16
+const (
+	// namespaceWorkers is about as many writes as an API server takes well at once.
+	namespaceWorkers = 16
+	// credentialWorkers leaves some for others while two namespaces' writes hang.
+	credentialWorkers = 3 * namespaceWorkers
+)
 
 func (r *credentialReconciler) setup(mgr manager.Manager) error {
 	b := builder.ControllerManagedBy(mgr).Named("sdcredential").

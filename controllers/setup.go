@@ -19,6 +19,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/brake"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/fairqueue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
@@ -53,12 +54,13 @@ type Options struct {
 // An operator is what the reconcilers share.
 type operator struct {
 	Options
-	client client.Client // reads from the cache
+	client *brake.Client // reads from the cache
 	live   client.Reader
 	events events.EventRecorder
 
-	issuers *issuers
-	ledger  *ledger.Ledger
+	issuers   *issuers
+	ledger    *ledger.Ledger
+	contested *prometheus.CounterVec
 	// standingBack holds the names of the keys that another install manages.
 	standingBack sync.Map
 
@@ -70,16 +72,18 @@ func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 	options.ReissueRate = cmp.Or(options.ReissueRate, DefaultReissueRate)
 	options.Install = cmp.Or(options.Install, "default")
 	o := &operator{
-		Options: options, client: mgr.GetClient(), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("sdjwt-operator"),
+		Options: options, client: brake.New(mgr.GetClient()), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("sdjwt-operator"),
 		issuers:         new(issuers),
-		keyQueue:        fairqueue.New("issuerkey", options.Now),
-		credentialQueue: fairqueue.New("sdcredential", options.Now),
-		listQueue:       fairqueue.New("statuslist", options.Now),
+		contested:       newContested(),
+		keyQueue:        fairqueue.New("issuerkey", 3, options.Now),
+		credentialQueue: fairqueue.New("sdcredential", namespaceWorkers, options.Now),
+		listQueue:       fairqueue.New("statuslist", listWorkers/2, options.Now),
 	}
+	o.client.Contested = func(kind string) { o.contested.WithLabelValues(kind).Inc() }
 	o.ledger = ledger.New(ledger.Options{
-		Writer: o.client, Reader: o.live, Namespaces: o.Namespaces, PublicURL: o.PublicURL, Now: o.Now,
+		Client: mgr.GetClient(), Live: o.live, PublicURL: o.PublicURL, Now: o.Now,
 		ListCapacity: cmp.Or(o.ListCapacity, defaultListCapacity), NamespaceCap: cmp.Or(o.NamespaceCap, DefaultNamespaceCap),
-		Key: o.issuers.forLedger, ListChanged: o.listQueue.Soon, OwnerChanged: o.credentialQueue.Later,
+		Key: o.keyForLedger, ListChanged: o.listQueue.Soon, OwnerChanged: o.credentialQueue.Later, OwnerServed: o.credentialQueue.Soon,
 	})
 	if err := addIndexes(ctx, mgr.GetFieldIndexer()); err != nil {
 		return err
@@ -91,6 +95,7 @@ func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 		keys.setup(mgr), credentials.setup(mgr), (&listReconciler{o}).setup(mgr),
 		setupPresentationPolicies(mgr, o.Now),
 		o.Metrics.Register(&gauges{o, mgr.Elected()}), o.Metrics.Register(credentials.issued), o.Metrics.Register(credentials.failures),
+		o.Metrics.Register(o.contested),
 	)
 }
 

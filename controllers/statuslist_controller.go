@@ -2,23 +2,31 @@ package controllers
 
 import (
 	"context"
+	"fmt"
+	"slices"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/brake"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 )
+
+const listWorkers = 8
 
 // A listReconciler gives the ledger its turn at each StatusList.
 type listReconciler struct{ *operator }
 
 func (r *listReconciler) setup(mgr manager.Manager) error {
-	return builder.ControllerManagedBy(mgr).For(&v1alpha1.StatusList{}).WithOptions(onQueue(r.listQueue, 2)).Complete(r)
+	return builder.ControllerManagedBy(mgr).For(&v1alpha1.StatusList{}).WithOptions(onQueue(r.listQueue, listWorkers)).Complete(r)
 }
 
 func (r *listReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -26,16 +34,61 @@ func (r *listReconciler) Reconcile(ctx context.Context, request reconcile.Reques
 	if err := r.ledger.Load(ctx); err != nil {
 		return reconcile.Result{}, err
 	}
-	var cached v1alpha1.StatusList
-	if err := r.client.Get(ctx, name, &cached); client.IgnoreNotFound(err) != nil {
+	outcome, err := r.ledger.Maintain(ctx, name, func() error { return r.admitReceipts(ctx, name) })
+	if err != nil {
 		return reconcile.Result{}, err
 	}
-	if err := r.ledger.Refresh(ctx, name, cached.ResourceVersion); err != nil {
-		return reconcile.Result{}, err
+	r.listQueue.At(name, outcome.Next)
+	if outcome.Failure != nil {
+		log.FromContext(ctx).Error(outcome.Failure, "A status list is behind", "retryAfter", outcome.Retry.String())
+		r.warnOfList(ctx, outcome.Key, name, "", v1alpha1.ReasonWriteFailed, outcome.Failure.Error()+"; this is retried")
 	}
-	next, err := r.ledger.Maintain(ctx, name, func() error { return r.admitReceipts(ctx, name) })
-	r.listQueue.At(name, next)
-	return reconcile.Result{}, err
+	if outcome.Contested {
+		r.contested.WithLabelValues("StatusList").Inc()
+		r.warnOfList(ctx, outcome.Key, name, "", v1alpha1.ReasonContested, "StatusList "+name.Name+": "+brake.ErrContested.Error())
+	}
+	if outcome.Ungranted {
+		r.warnOfUngranted(ctx, outcome.Key, name)
+	}
+	return reconcile.Result{RequeueAfter: outcome.Retry}, nil
+}
+
+func (r *listReconciler) warnOfUngranted(ctx context.Context, key, list types.NamespacedName) {
+	count, since := r.ledger.Ungranted(key)
+	if i := r.issuers.get(key); count > 0 && i != nil && i.grants != nil {
+		message := fmt.Sprintf("Tokens that no grant allows are suspended: %d. They are revoked from %s on, unless a grant allows them again",
+			count, since.Add(i.grants.Grace).UTC().Format(time.RFC3339))
+		r.warnOfList(ctx, key, list, fmt.Sprint(count, "-", since.Unix()), v1alpha1.ReasonGrantWithdrawn, message)
+	}
+}
+
+// warnOfList puts an event on a list's key. Events that differ only in their message are
+// counted as one, so news needs an edition of its own.
+func (r *listReconciler) warnOfList(ctx context.Context, key, list types.NamespacedName, edition, reason, message string) {
+	if object, _ := find[v1alpha1.IssuerKey](ctx, r.client, key); object != nil { // without it there is no one to tell
+		related := &corev1.ObjectReference{
+			APIVersion: v1alpha1.GroupVersion.String(), Kind: "StatusList", Namespace: list.Namespace, Name: list.Name, FieldPath: edition,
+		}
+		r.events.Eventf(object, related, corev1.EventTypeWarning, reason, "Reconcile", "%.900s", message)
+	}
+}
+
+// keyForLedger says what the lists of an IssuerKey may do.
+func (o *operator) keyForLedger(name types.NamespacedName) ledger.Key {
+	if i := o.issuers.get(name); i != nil {
+		unseen := func(namespace string) bool { return !o.watches(namespace) }
+		allSeen := len(i.published) > 0 && i.grants != nil && (len(o.Namespaces) == 0 || !slices.ContainsFunc(i.grants.Named(), unseen))
+		return ledger.Key{Standing: ledger.Managed, UID: i.uid, Signer: i.signer, Longest: i.longestLeft, AllSeen: allSeen}
+	}
+	if _, foreign := o.standingBack.Load(name); foreign {
+		return ledger.Key{Standing: ledger.Foreign}
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second) // the cache answers at once when it has started
+	defer cancel()
+	if key, err := find[v1alpha1.IssuerKey](ctx, o.client, name); key == nil && err == nil {
+		return ledger.Key{Standing: ledger.Absent}
+	}
+	return ledger.Key{Standing: ledger.Pending}
 }
 
 func (r *listReconciler) admitReceipts(ctx context.Context, list types.NamespacedName) error {

@@ -1,6 +1,7 @@
 // Package issuer is RFC 9901's issuer: what to sign, with which key and for whom,
 // and the record of what was signed. The controllers do its reading and writing.
 //
-// Start at issuance, which turns a spec into tokens. Then keyring holds an
+// Start at [Decide], a pure function from what is stored about an SDCredential to what
+// should be done. Below it, issuance turns a spec into tokens, keyring holds an
 // IssuerKey's keys, grant says who may use them, and ledger keeps the status lists.
 package issuer

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -79,20 +80,40 @@ func TestWritesAreFew(t *testing.T) {
 			t.Errorf("%s: wrote %q, want %q", when, got, want)
 		}
 	}
+	quiet()
 	w.api.drain()
 	wrote("idle")
+	list := "PUT statuslists/" + w.lists()[0].Name
 
 	w.api.inject(nil, func() time.Duration { return 200 * time.Millisecond })
 	w.issue("second", "")
-	wrote("an issuance with a lagging cache", "POST secrets", "PUT sdcredentials/second/status")
+	wrote("an issuance with a lagging cache", list, "POST secrets", "PUT sdcredentials/second/status")
 	w.api.inject(nil, nil)
 	w.annotate(w.credentialRef("second"), v1alpha1.AnnotationRenew, "1")
 	w.awaitRevision("second", 2)
-	wrote("a renewal", "PUT secrets/second", "PUT sdcredentials/second/status")
+	wrote("a renewal", list, "PUT secrets/second", "PUT sdcredentials/second/status")
 
 	w.start()
 	w.until("the open list is closed", func() bool { return w.lists()[0].Spec.Closed })
-	wrote("a restart", "PUT statuslists/"+w.lists()[0].Name)
+	wrote("a restart", list)
+}
+
+func TestIssuancesShareTheWritesOfTheirList(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("")
+	w.stop()
+	const count = 40
+	for i := range count {
+		w.addCredential(fmt.Sprint("c", i), "")
+	}
+	w.api.drain()
+	w.start()
+	for i := range count {
+		w.awaitRevision(fmt.Sprint("c", i), 1)
+	}
+	if writes := w.api.drain(); len(writes) > count*5/2 {
+		t.Errorf("%d issuances took %d writes: %q", count, len(writes), writes)
+	}
 }
 
 func TestABadSpecNamesItsFieldAndKeepsTheLastCredential(t *testing.T) {

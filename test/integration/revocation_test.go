@@ -177,8 +177,16 @@ func TestAMissingOrDamagedListIsNeverValid(t *testing.T) {
 	w.start()
 	w.expect(valid, token)
 
+	w.stop()
+	w.patch(&w.lists()[0], "spec: {statuses: torn}")
+	w.expect(sdjwt.StatusUnknown, token)
+	w.start()
+	w.expect(valid, token)
+
+	w.stop()
 	w.delete(&w.lists()[0])
 	w.expect(sdjwt.StatusUnknown, token)
+	w.start()
 	w.expect(valid, w.awaitRevision("billing", 2))
 }
 

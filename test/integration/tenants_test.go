@@ -44,7 +44,7 @@ func TestGrantsDecideWhoMayHaveWhat(t *testing.T) {
 
 func TestWithdrawingAGrantRevokesWhatItAllowed(t *testing.T) {
 	w := newWorld(t)
-	w.addKey("grants: [{namespaces: [$tenant]}]")
+	w.addKey("grantGrace: 0s, grants: [{namespaces: [$tenant]}]")
 	home := w.issue("billing", "")
 	admin := w.issue("tenant/mended", "claims: {role: admin}")
 	w.patch(w.credentialRef("tenant/mended"), "spec: {claims: {role: user}}")
@@ -85,7 +85,10 @@ func TestAGrantFollowsANamespacesLabels(t *testing.T) {
 	w.patch(namespace, "metadata: {labels: {trusted-by: $home}}")
 	token := w.awaitRevision("tenant/billing", 1)
 	w.patch(namespace, "metadata: {labels: {trusted-by: null}}")
-	w.expect(sdjwt.Revoked, token)
+	w.expect(sdjwt.Suspended, token)
+	w.patch(namespace, "metadata: {labels: {trusted-by: $home}}")
+	w.expect(valid, token)
+	w.stays("tenant/billing", 1, token)
 
 	w.options.Namespaces = []string{w.home}
 	w.start()
@@ -182,7 +185,11 @@ func TestOfTwoObjectsThatNameOneSecretTheFirstKeepsIt(t *testing.T) {
 	w.addCredential("b", "secretName: shared")
 	w.addKey("")
 	token := w.awaitRevision("a", 1)
-	w.await("b", v1alpha1.ReasonSecretConflict)
+	if c := w.await("b", v1alpha1.ReasonSecretConflict, "SDCredential a"); strings.Contains(c.Status.Conditions[0].Message, "delete") {
+		t.Errorf("it advises deleting a Secret that is in use: %s", c.Status.Conditions[0].Message)
+	}
+	w.nudge(w.credentialRef("b"))
+	w.await("b", v1alpha1.ReasonSecretConflict, "belongs to SDCredential a")
 	w.start()
 	w.stays("a", 1, token)
 	w.delete(w.credentialRef("a"), w.secretRef("shared"))
@@ -220,7 +227,7 @@ func TestAKeyInAnUnwatchedNamespaceIsNoRefuge(t *testing.T) {
 	w.patch(w.credentialRef("tenant/billing"), "spec: {issuerKeyRef: {namespace: unwatched}}")
 	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "not watched")
 	w.patch(w.keyRef("corp"), "spec: {grants: null}")
-	w.expect(sdjwt.Revoked, token)
+	w.expect(sdjwt.Suspended, token)
 }
 
 func TestTokensThatWereNeverStoredDoNotCountAgainstTheCap(t *testing.T) {

@@ -13,6 +13,11 @@ type order struct {
 	lanes   map[string]*lane
 	waiting map[reconcile.Request]*list.Element
 
+	// busy counts each namespace's items that workers have, up to share.
+	share  int
+	busyMu sync.Mutex
+	busy   map[string]int
+
 	// background holds the items that are being added as background work.
 	background sync.Map
 }
@@ -23,11 +28,35 @@ type lane struct {
 	soon, later list.List
 }
 
-func newOrder() *order {
-	return &order{lanes: map[string]*lane{}, waiting: map[reconcile.Request]*list.Element{}}
+func newOrder(share int) *order {
+	return &order{share: share, busy: map[string]int{}, lanes: map[string]*lane{}, waiting: map[reconcile.Request]*list.Element{}}
 }
 
-func (o *order) Len() int { return len(o.waiting) }
+// Len is 0 while every waiting item's namespace has its share of workers.
+func (o *order) Len() int {
+	if o.nextTurn() == nil {
+		return 0
+	}
+	return len(o.waiting)
+}
+
+func (o *order) nextTurn() *list.Element {
+	o.busyMu.Lock()
+	defer o.busyMu.Unlock()
+	turn := o.turns.Front()
+	for turn != nil && o.busy[turn.Value.(*lane).namespace] >= o.share {
+		turn = turn.Next()
+	}
+	return turn
+}
+
+func (o *order) done(item reconcile.Request) {
+	o.busyMu.Lock()
+	defer o.busyMu.Unlock()
+	if o.busy[item.Namespace]--; o.busy[item.Namespace] == 0 {
+		delete(o.busy, item.Namespace)
+	}
+}
 
 func (o *order) Push(item reconcile.Request) {
 	l := o.lanes[item.Namespace]
@@ -56,7 +85,10 @@ func (o *order) Touch(item reconcile.Request) {
 }
 
 func (o *order) Pop() reconcile.Request {
-	l := o.turns.Remove(o.turns.Front()).(*lane)
+	l := o.turns.Remove(o.nextTurn()).(*lane)
+	o.busyMu.Lock()
+	o.busy[l.namespace]++
+	o.busyMu.Unlock()
 	from := &l.soon
 	if from.Len() == 0 {
 		from = &l.later

@@ -5,7 +5,6 @@ package fairqueue
 import (
 	"container/heap"
 	"context"
-	"runtime"
 	"sync"
 	"time"
 
@@ -26,26 +25,28 @@ type Queue struct {
 
 	mu     sync.Mutex
 	alarms alarms
+	latest time.Time // the clock's last reading
 }
 
-// New returns a queue. Its alarms ring while [Queue.Start] runs.
-func New(name string, now func() time.Time) *Queue {
+// New returns a queue that gives one namespace share workers at most, so that one whose
+// writes hang leaves the rest to others. Its alarms ring while [Queue.Start] runs.
+func New(name string, share int, now func() time.Time) *Queue {
 	type request = reconcile.Request
-	order := newOrder()
+	order := newOrder(share)
 	ready := workqueue.NewTypedWithConfig(workqueue.TypedQueueConfig[request]{Name: name, Queue: order})
 	delaying := workqueue.NewTypedDelayingQueueWithConfig(workqueue.TypedDelayingQueueConfig[request]{Name: name, Queue: ready})
-	backoff := workqueue.NewTypedItemExponentialFailureRateLimiter[request](10*time.Millisecond, 5*time.Minute)
+	backoff := workqueue.NewTypedItemExponentialFailureRateLimiter[request](10*time.Millisecond, time.Minute)
 	return &Queue{
 		TypedRateLimitingInterface: workqueue.NewTypedRateLimitingQueueWithConfig(backoff, workqueue.TypedRateLimitingQueueConfig[request]{DelayingQueue: delaying}),
 		order:                      order, now: now, alarms: alarms{byName: map[types.NamespacedName]*alarm{}},
 	}
 }
 
-// Get yields the processor first. Workers that only read caches never block, and a
-// worker that waits for the API server would queue behind each one's whole time slice.
-func (q *Queue) Get() (item reconcile.Request, shutdown bool) {
-	runtime.Gosched()
-	return q.TypedRateLimitingInterface.Get()
+// Done frees the namespace's worker. No other needs waking for what that unblocks,
+// since the caller asks for the next item itself.
+func (q *Queue) Done(item reconcile.Request) {
+	q.order.done(item)
+	q.TypedRateLimitingInterface.Done(item)
 }
 
 // Soon adds an object ahead of its namespace's background work.
@@ -68,7 +69,7 @@ func (q *Queue) At(name types.NamespacedName, t time.Time) {
 		heap.Remove(&q.alarms, old.position)
 	}
 	if !t.IsZero() {
-		heap.Push(&q.alarms, &alarm{name: name, at: t})
+		heap.Push(&q.alarms, &alarm{name: name, at: t.Round(0)})
 	}
 }
 
@@ -90,7 +91,11 @@ func (q *Queue) ring() {
 	now := q.now()
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	for len(q.alarms.heap) > 0 && !now.Before(q.alarms.heap[0].at) {
+	// When the clock is set back, all that was planned by it needs a new look.
+	now = now.Round(0) // without its monotonic part, which never goes back
+	setBack := now.Before(q.latest.Add(-time.Second))
+	q.latest = now
+	for len(q.alarms.heap) > 0 && (setBack || !now.Before(q.alarms.heap[0].at)) {
 		q.Later(heap.Pop(&q.alarms).(*alarm).name)
 	}
 }

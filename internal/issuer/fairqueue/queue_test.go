@@ -28,7 +28,7 @@ func expect(t *testing.T, q *Queue, want ...string) {
 }
 
 func TestABusyNamespaceDoesNotStarveAnother(t *testing.T) {
-	q := New("", time.Now)
+	q := New("", 2, time.Now)
 	defer q.ShutDown()
 	for _, item := range []string{"busy/1", "busy/2", "busy/3", "busy/4"} {
 		q.Soon(name(item))
@@ -40,7 +40,7 @@ func TestABusyNamespaceDoesNotStarveAnother(t *testing.T) {
 }
 
 func TestBackgroundWorkGoesLastUntilItBecomesUrgent(t *testing.T) {
-	q := New("", time.Now)
+	q := New("", 2, time.Now)
 	defer q.ShutDown()
 	q.Later(name("a/rotated"))
 	q.Later(name("a/revoked"))
@@ -53,7 +53,7 @@ func TestBackgroundWorkGoesLastUntilItBecomesUrgent(t *testing.T) {
 
 func TestAlarmsRingAtTheirLatestSetting(t *testing.T) {
 	now := time.Unix(100, 0)
-	q := New("", func() time.Time { return now })
+	q := New("", 2, func() time.Time { return now })
 	defer q.ShutDown()
 	q.At(name("a/moved"), time.Unix(101, 0))
 	q.At(name("a/cleared"), time.Unix(101, 0))
@@ -65,4 +65,31 @@ func TestAlarmsRingAtTheirLatestSetting(t *testing.T) {
 		q.ring()
 		expect(t, q, want...)
 	}
+}
+
+func TestANamespaceGetsOnlyItsShareOfWorkers(t *testing.T) {
+	q := New("", 2, time.Now)
+	defer q.ShutDown()
+	for _, item := range []string{"hung/1", "hung/2", "hung/3"} {
+		q.Soon(name(item))
+	}
+	first, _ := q.Get()
+	q.Get()
+	q.Soon(name("other/1"))
+	q.Soon(name("other/2"))
+	expect(t, q, "other/1", "other/2")
+	q.Done(first)
+	expect(t, q, "hung/3")
+}
+
+func TestAllAlarmsRingWhenTheClockIsSetBack(t *testing.T) {
+	now := time.Unix(1000, 0)
+	q := New("", 2, func() time.Time { return now })
+	defer q.ShutDown()
+	q.At(name("a/planned"), time.Unix(2000, 0))
+	q.ring()
+	expect(t, q)
+	now = time.Unix(900, 0)
+	q.ring()
+	expect(t, q, "a/planned")
 }

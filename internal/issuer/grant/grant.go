@@ -120,7 +120,12 @@ func (s *Set) Serves(namespace Namespace) error {
 // Allow returns the terms under which a credential may be signed, or why it may
 // not. It calls subject only if a rule needs it.
 func (s *Set) Allow(namespace Namespace, types []string, subject func() Subject) (Terms, error) {
-	terms := Terms{Types: fingerprints(types)}
+	return s.Reconsider(namespace, Terms{Types: fingerprints(types)}, subject)
+}
+
+// Reconsider is [Set.Allow] for a token that was signed under earlier terms.
+func (s *Set) Reconsider(namespace Namespace, earlier Terms, subject func() Subject) (Terms, error) {
+	terms := Terms{Types: earlier.Types}
 	refusal := s.Serves(namespace)
 	if refusal == nil {
 		refusal = errors.New("no grant for this namespace lists the credential's type")

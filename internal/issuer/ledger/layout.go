@@ -5,32 +5,27 @@ import (
 	"compress/gzip"
 	"encoding/json"
 	"io"
-	"time"
 
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
-	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// Version is the stored layout of a StatusList.
+// Version is the layout of a StatusList's spec, which verifiers read.
 const Version = 1
 
-const (
-	// Validity is how long a signed list is good. Verifiers can go on without the
-	// controller for that long, less ResignAfter.
-	Validity = 24 * time.Hour
-	// ResignAfter is the age at which a list is signed anew.
-	ResignAfter = time.Hour
-	// ttl is how long a verifier outside the cluster may keep a list.
-	ttl = time.Minute
-)
+// recordsVersion is the layout of spec.records, which only controllers read. In the
+// first, which names no version, an open list lacks the records that only receipts
+// have. The second adds members, so a reader of the first can read it too.
+const recordsVersion = 2
 
 // storedRecords is the JSON in spec.records.
 type storedRecords struct {
+	Version    int            `json:"version,omitempty"`
 	LastExpiry int64          `json:"lastExpiry"`
+	OwnUID     types.UID      `json:"listUID,omitempty"`
+	RestoredAt int64          `json:"restoredAt,omitempty"`
 	Tokens     []storedRecord `json:"tokens"`
 }
 
@@ -38,6 +33,7 @@ type storedRecord struct {
 	Namespace string    `json:"namespace"`
 	Name      string    `json:"name"`
 	UID       types.UID `json:"uid"`
+	Hold
 	Entry
 }
 
@@ -67,66 +63,30 @@ func decodeRecords(data []byte) (r storedRecords, _ error) {
 	return r, err
 }
 
-// A signature describes the stored spec.token.
-type signature struct {
-	token   string
-	keyID   string
-	at      time.Time
-	current bool // it holds the stored statuses
-}
-
-func signatureOf(spec *v1alpha1.StatusListSpec) signature {
-	s := signature{token: spec.Token}
-	if jwt, err := jose.ParseJWT(spec.Token); err == nil {
-		iat, _ := jwt.Payload["iat"].(json.Number)
-		seconds, _ := iat.Int64() // zero makes it overdue
-		members, _ := jwt.Payload["status_list"].(map[string]any)
-		s.keyID, s.at, s.current = jwt.KeyID(), time.Unix(seconds, 0), members["lst"] == spec.Statuses
-	}
-	return s
-}
-
-func (s signature) due(signer *sdjwt.PrivateKey, now time.Time) bool {
-	return signer != nil && (!s.current || s.keyID != signer.ID || !now.Before(s.at.Add(ResignAfter)))
-}
-
-// stored notes the object that the API server holds.
-func (s *list) stored(object *v1alpha1.StatusList) {
-	s.meta, s.signed = *object.ObjectMeta.DeepCopy(), signatureOf(&object.Spec)
-	s.meta.ManagedFields = nil
-}
-
-// A draft is a copy of a list, to encode without holding the lock.
+// A draft is a copy of a list, to encode and sign without holding the lock.
 type draft struct {
 	v1alpha1.StatusList
-	records  storedRecords
-	included []*record
-	changes  uint64
+	records storedRecords
+	changes uint64
 }
 
 func (s *list) draft() *draft {
-	d := &draft{changes: s.changes, records: storedRecords{LastExpiry: s.lastExpiry}}
+	d := &draft{changes: s.changes, records: storedRecords{
+		LastExpiry: s.lastExpiry, OwnUID: s.ownUID, RestoredAt: s.restoredAt, Tokens: make([]storedRecord, 0, len(s.records)),
+	}}
+	if !s.partial {
+		d.records.Version = recordsVersion
+	}
 	d.ObjectMeta = *s.meta.DeepCopy()
+	d.Namespace, d.Name = s.name.Namespace, s.name.Name
 	d.Spec = v1alpha1.StatusListSpec{
 		Version: Version, IssuerKeyName: s.key.Name, IssuerKeyUID: s.keyUID, URI: s.uri,
-		Token: s.signed.token, Statuses: s.statuses.Encode(), Closed: s.closed,
+		Token: s.token, Statuses: s.statuses.Encode(), Closed: s.closed,
 	}
 	for _, r := range s.records {
-		stored := storedRecord{r.owner.Namespace, r.owner.Name, r.owner.UID, r.Entry}
+		stored := storedRecord{r.owner.Namespace, r.owner.Name, r.owner.UID, r.Hold, r.Entry}
 		stored.List = ""
-		d.records.Tokens, d.included = append(d.records.Tokens, stored), append(d.included, r)
+		d.records.Tokens = append(d.records.Tokens, stored)
 	}
 	return d
-}
-
-// object returns what to store. Without a signer it keeps the old token.
-func (d *draft) object(signer *sdjwt.PrivateKey, now time.Time) (_ *v1alpha1.StatusList, err error) {
-	if d.Spec.Records, err = d.records.encode(); err != nil || signer == nil {
-		return &d.StatusList, err
-	}
-	token := statuslist.Token{URI: d.Spec.URI, IssuedAt: now, ExpiresAt: now.Add(Validity), TTL: ttl}
-	if token.List, err = statuslist.Decode(statuslist.Bits, d.Spec.Statuses); err == nil {
-		d.Spec.Token, err = token.Sign(signer)
-	}
-	return &d.StatusList, err
 }

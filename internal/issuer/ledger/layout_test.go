@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -20,8 +21,9 @@ func FuzzStoredRecordsStayInsideTheirList(f *testing.F) {
 		_, _ = writer.Write(text)
 		writer.Close()
 		ignore := func(types.NamespacedName) {}
-		l := New(Options{Now: func() time.Time { return time.Unix(1, 0) }, ListChanged: ignore, OwnerChanged: ignore})
-		l.merge(&v1alpha1.StatusList{Spec: v1alpha1.StatusListSpec{Version: Version, Statuses: statuslist.New(16).Encode(), Records: records.Bytes()}})
+		l := New(Options{Now: func() time.Time { return time.Unix(1, 0) }, ListChanged: ignore, OwnerChanged: ignore,
+			Key: func(types.NamespacedName) Key { return Key{Standing: Managed} }})
+		l.merge(&v1alpha1.StatusList{ObjectMeta: metav1.ObjectMeta{UID: "u"}, Spec: v1alpha1.StatusListSpec{Version: Version, Statuses: statuslist.New(16).Encode(), Records: records.Bytes()}})
 
 		for owner := range l.byOwner {
 			tokens := l.Tokens(owner)
@@ -34,7 +36,7 @@ func FuzzStoredRecordsStayInsideTheirList(f *testing.F) {
 				}
 			}
 		}
-		if l.forget(types.NamespacedName{}); len(l.byOwner)+len(l.counts) > 0 {
+		if l.forget(l.known(types.NamespacedName{})); len(l.byOwner)+len(l.counts) > 0 {
 			t.Fatalf("left over: %v, %v", l.byOwner, l.counts)
 		}
 	})

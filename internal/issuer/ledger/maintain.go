@@ -5,116 +5,133 @@ import (
 	"time"
 
 	"k8s.io/apimachinery/pkg/types"
-	"sigs.k8s.io/controller-runtime/pkg/client"
-
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 )
 
-// RestoreGrace is how long a restored list waits for its owners.
-const RestoreGrace = 10 * time.Minute
+// maxLeeway is how long past its expiry a policy can accept a token.
+const maxLeeway = 5 * time.Minute
 
-// Maintain settles, signs and removes a list as is due, and returns when to call
-// again, or zero. Before it settles the list it calls admit, which must pass every
-// receipt that names the list to [Ledger.Admit].
-func (l *Ledger) Maintain(ctx context.Context, name types.NamespacedName, admit func() error) (time.Time, error) {
+// An Outcome is what came of [Ledger.Maintain].
+type Outcome struct {
+	Key types.NamespacedName
+	// Next is when to call again by the ledger's clock, and Retry after how much real
+	// time. Either may be zero.
+	Next  time.Time
+	Retry time.Duration
+
+	// Failure is why the list could not be signed or written.
+	Failure error
+	// Contested says that something else keeps undoing the list's writes.
+	Contested bool
+	// Ungranted says that tokens were newly suspended for want of a grant.
+	Ungranted bool
+}
+
+// Maintain reads, settles, signs, stores and removes a list as is due. Before it
+// settles the list it calls admit, which must pass every receipt that names the list to
+// [Ledger.Admit].
+func (l *Ledger) Maintain(ctx context.Context, name types.NamespacedName, admit func() error) (Outcome, error) {
+	if err := l.refresh(ctx, name); err != nil {
+		return Outcome{}, err
+	}
 	s := l.known(name)
 	if s == nil {
-		return time.Time{}, nil
+		return Outcome{}, nil
 	}
 	key, now := l.Key(s.key), l.Now()
-	if key != nil && l.judge(s, key, now) {
+	if key.Standing == Foreign {
+		return Outcome{}, l.handOver(ctx, s)
+	}
+	if key.Standing == Pending {
+		return Outcome{}, nil
+	}
+	if l.dueToSettle(s, key, now) {
 		if err := admit(); err != nil {
-			return time.Time{}, err
+			return Outcome{}, err
 		}
 		l.settle(s, key, now)
 	}
-	if l.prune(s, key, now) {
-		return time.Time{}, l.discard(ctx, s)
-	}
-	if err := l.save(ctx, s); err != nil {
-		return time.Time{}, err
+	outcome := Outcome{Key: s.key}
+	if l.servedOut(s, key, now) {
+		l.discard(ctx, s, &outcome)
+	} else {
+		l.save(ctx, s, key, &outcome)
 	}
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	next := now.Add(ResignAfter)
-	for _, t := range []time.Time{s.signed.at.Add(ResignAfter), s.graceUntil, time.Unix(s.lastExpiry, 0)} {
-		if t.After(now) && t.Before(next) {
-			next = t
+	if l.prune(s, now); l.lists[name] != s {
+		return outcome, nil
+	}
+	outcome.Next = now.Add(ResignAfter)
+	for _, t := range []time.Time{s.signedAt.Add(ResignAfter), s.restoreEnd(), time.Unix(s.lastExpiry, 0)} {
+		if t.After(now) && t.Before(outcome.Next) {
+			outcome.Next = t
 		}
 	}
-	return next, nil
+	return outcome, nil
 }
 
-// judge notes whether a list was restored, and reports whether to settle it now.
-func (l *Ledger) judge(s *list, key *Key, now time.Time) bool {
+// handOver drops what this process meant to do with a list that is now another's.
+func (l *Ledger) handOver(ctx context.Context, s *list) error {
 	l.mu.Lock()
-	defer l.mu.Unlock()
-	if !s.judged && s.keyUID != key.UID {
-		s.graceUntil = now.Add(RestoreGrace)
+	inUse := s.free != nil || s.changes > s.saved || !s.exists()
+	if s.inherited = true; inUse {
+		l.forget(s)
 	}
-	graceOver := !s.graceUntil.IsZero() && !now.Before(s.graceUntil)
-	if graceOver {
-		s.graceUntil = time.Time{}
+	l.mu.Unlock()
+	if inUse {
+		return l.reload(ctx, s.name)
 	}
-	if !s.judged || graceOver {
-		s.judged = true
-		l.wakeOwners(s)
-	}
-	if !s.graceUntil.IsZero() {
+	return nil
+}
+
+// dueToSettle reports whether to close a list that an earlier process left open. One
+// with partial records waits until every Secret that could complete them can be read.
+func (l *Ledger) dueToSettle(s *list, key Key, now time.Time) bool {
+	if key.Standing != Managed {
 		return false
 	}
-	if s.keyUID != key.UID {
-		s.keyUID = key.UID
-		s.changes++
-	}
-	return !s.closed && l.open[s.key] != s
-}
-
-// settle closes a list that another process left open. Tokens that no one has
-// claimed may be about, so their entries are revoked and the list outlasts them.
-func (l *Ledger) settle(s *list, key *Key, now time.Time) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	claimed := allRevoked(s.statuses.Len())
-	for _, r := range s.records {
-		for _, index := range r.Indices {
-			claimed.Set(index, statuslist.Valid)
-		}
+	if s.adopt(key, now) {
+		l.wakeOwners(s)
 	}
-	s.takeRevocations(claimed)
-	s.lastExpiry = max(s.lastExpiry, now.Add(key.Longest).Unix())
+	return s.inherited && !s.closed && s.restoredAt == 0 && (key.AllSeen || key.Signer != nil && !s.partial)
+}
+
+func (l *Ledger) settle(s *list, key Key, now time.Time) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if s.partial { // it outlasts the tokens that it has just revoked without knowing them
+		s.lastExpiry, s.partial = max(s.lastExpiry, now.Add(key.Longest).Unix()), false
+	}
+	s.revokeUnrecorded()
 	l.close(s)
-	l.wakeOwners(s)
 }
 
-// prune drops records that no verifier accepts any more, and reports whether the
-// list has served out.
-func (l *Ledger) prune(s *list, key *Key, now time.Time) bool {
+// servedOut reports whether a list's tokens have all expired. With partial records that
+// is unknown, and it goes only a day after its key.
+func (l *Ledger) servedOut(s *list, key Key, now time.Time) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, r := range s.records {
-		if r.stale(now) {
-			l.remove(r)
-		}
-	}
-	complete := s.closed || l.open[s.key] == s
-	abandoned := key == nil && !now.Before(s.signed.at.Add(Validity)) && !s.meta.CreationTimestamp.Add(Validity).After(now)
-	if now.Unix() < s.lastExpiry || !complete && !abandoned {
+	abandoned := key.Standing == Absent && !now.Before(s.signedAt.Add(Validity)) && !now.Before(s.meta.CreationTimestamp.Add(Validity))
+	if now.Unix() < s.lastExpiry || s.partial && !abandoned || !s.closed && s.restoredAt != 0 {
 		return false
 	}
 	l.close(s)
 	return true
 }
 
-func (l *Ledger) discard(ctx context.Context, s *list) error {
-	s.writing.Lock()
-	defer s.writing.Unlock()
-	object := &v1alpha1.StatusList{ObjectMeta: *s.meta.DeepCopy()}
-	if err := l.Writer.Delete(ctx, object, client.Preconditions{UID: &object.UID}); client.IgnoreNotFound(err) != nil {
-		return err
+// prune forgets the records that no verifier accepts any more, and with the last of
+// them a list that is no longer stored.
+func (l *Ledger) prune(s *list, now time.Time) {
+	past := l.server.surely(now).Add(-maxLeeway).Unix()
+	for _, r := range s.records {
+		if r.ExpiresAt <= past {
+			l.remove(r)
+		}
 	}
-	l.forget(s.name)
-	return nil
+	if !s.exists() && s.lastExpiry <= past && l.lists[s.name] == s {
+		l.forget(s)
+	}
 }

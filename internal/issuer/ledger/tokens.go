@@ -2,141 +2,152 @@ package ledger
 
 import (
 	"context"
-	"errors"
 	"slices"
+	"time"
 
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/apimachinery/pkg/util/validation"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// An Origin says how far a list's owners can be taken at their word.
-type Origin int
-
-// The origins.
-const (
-	// Settled: an owner that is absent, or has another UID, was deleted.
-	Settled Origin = iota
-	// Restored: owners may be yet to come back, with new UIDs.
-	Restored
-	// Unknown: the list's IssuerKey has not been seen.
-	Unknown
-)
-
-// A Token is the record of one issuance, to read and to pass to [Ledger.Update].
+// A Token is the record of one issuance, or of one block of entries.
 type Token struct {
 	Entry
 	IssuerKey types.NamespacedName
-	UID       types.UID
-	Status    statuslist.Status
-	Origin    Origin
+	URI       string // the list's
+	// UID is the owner's.
+	UID    types.UID
+	Status statuslist.Status
+	Hold
 
-	record *record
+	// Restoring says that its list comes from a backup, so that its owner may be yet to
+	// come back, with a new UID.
+	Restoring bool
+	// Stored says that the API server has all of the above. If it has not, Failure is
+	// why the list's last write failed, or nil.
+	Stored  bool
+	Failure error
+	// Spare is set while the entries wait for their tokens.
+	Spare *Spare
 }
 
-// Tokens returns the records of an owner that a verifier could still accept.
+// Is reports whether this is the record of an entry of key.
+func (t *Token) Is(key types.NamespacedName, entry Entry) bool {
+	return t.IssuerKey == key && t.List == entry.List && slices.Equal(t.Indices, entry.Indices)
+}
+
+// References returns what the tokens say of their status, one for each index.
+func (t *Token) References() []sdjwt.StatusReference {
+	references := make([]sdjwt.StatusReference, len(t.Indices))
+	for i, index := range t.Indices {
+		references[i] = sdjwt.StatusReference{URI: t.URI, Index: index}
+	}
+	return references
+}
+
+// Tokens returns the records of an owner in the lists that this install looks after.
+// Some may have expired.
 func (l *Ledger) Tokens(owner types.NamespacedName) (tokens []Token) {
 	now := l.Now()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, r := range l.byOwner[owner] {
-		if r.stale(now) {
-			continue
+		if t, ok := l.tokenOf(r, now); ok {
+			tokens = append(tokens, t)
 		}
-		t := Token{Entry: r.Entry, IssuerKey: r.list.key, UID: r.owner.UID, Status: r.list.statuses.Get(r.Indices[0]), record: r}
-		if !r.list.judged {
-			t.Origin = Unknown
-		} else if !r.list.graceUntil.IsZero() {
-			t.Origin = Restored
-		}
-		tokens = append(tokens, t)
 	}
 	return tokens
 }
 
-// Update takes over the UID, terms and status of tokens, and writes each list in
-// which they have an unwritten change. Nothing lifts a revocation.
-func (l *Ledger) Update(ctx context.Context, tokens []Token) error {
-	var lists []*list
-	l.mu.Lock()
-	for _, t := range tokens {
-		r := t.record
-		if r.owner.UID != t.UID {
-			r.list.changes++
-		}
-		r.owner.UID, r.Terms = t.UID, t.Terms
-		r.list.set(r.Indices, t.Status)
-		if r.list.changes > r.list.saved && !slices.Contains(lists, r.list) {
-			lists = append(lists, r.list)
-		}
-	}
-	l.mu.Unlock()
-	return l.saveAll(ctx, lists)
-}
-
-func (l *Ledger) saveAll(ctx context.Context, lists []*list) (err error) {
-	for _, list := range lists {
-		err = errors.Join(err, l.save(ctx, list))
-	}
-	return err
-}
-
-// Deleted revokes the tokens of an owner whose deletion was seen. The next
-// [Ledger.Update] of them writes that.
-func (l *Ledger) Deleted(owner Owner) {
+// Token returns the record of one entry of a key, if [Ledger.Tokens] has it.
+func (l *Ledger) Token(key types.NamespacedName, entry Entry) (Token, bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, r := range l.byOwner[owner.NamespacedName] {
-		if r.owner.UID == owner.UID {
-			r.list.set(r.Indices, statuslist.Revoked)
-		}
+	if r := l.find(key, entry); r != nil {
+		return l.tokenOf(r, l.Now())
 	}
+	return Token{}, false
 }
 
-// Admit records the entries of a receipt that key signed, where they are missing.
-func (l *Ledger) Admit(ctx context.Context, key types.NamespacedName, owner Owner, entries []Entry) error {
-	now := l.Now()
-	for _, entry := range entries {
-		if (&record{Entry: entry}).stale(now) || validation.IsDNS1123Subdomain(entry.List) != nil {
-			continue
-		}
-		in, err := l.fetch(ctx, types.NamespacedName{Namespace: key.Namespace, Name: entry.List})
-		if err != nil {
-			return err
-		}
-		l.mu.Lock()
-		if in != nil && l.lists[in.name] == in && in.key == key && in.holds(entry.Indices) && in.records[entry.Indices[0]] == nil {
-			l.add(in, owner, entry)
-		}
-		l.mu.Unlock()
+func (l *Ledger) tokenOf(r *record, now time.Time) (Token, bool) {
+	key := l.Key(r.list.key)
+	t := Token{
+		Entry: r.Entry, IssuerKey: r.list.key, UID: r.owner.UID, Status: r.status(), Hold: r.Hold, URI: r.list.uri,
+		Restoring: r.list.restoring(key, now), Stored: r.stored(),
+	}
+	if !t.Stored {
+		t.Failure = r.list.pace.failure
+	}
+	if r.spare != nil {
+		t.Spare = new(*r.spare)
+	}
+	return t, key.ours() && !r.list.dormant(key, now)
+}
+
+func (l *Ledger) find(key types.NamespacedName, entry Entry) *record {
+	if in := l.lists[types.NamespacedName{Namespace: key.Namespace, Name: entry.List}]; in != nil && in.key == key && len(entry.Indices) > 0 {
+		return in.records[entry.Indices[0]]
 	}
 	return nil
 }
 
-// maxUnwritten bounds the size of a receipt.
-const maxUnwritten = 16
-
-// Unwritten returns the owner's entries that its next receipt must carry. It
-// writes those that a receipt signed by key cannot vouch for, or has no room for.
-func (l *Ledger) Unwritten(ctx context.Context, key, owner types.NamespacedName, carry bool) ([]Entry, error) {
-	now := l.Now().Unix()
-	var entries []Entry
-	var lists []*list
+// Update takes over the UID, terms, status and hold of tokens. Nothing lifts a
+// revocation. The owner is told when the change is stored.
+func (l *Ledger) Update(tokens []Token) {
 	l.mu.Lock()
-	for _, r := range l.byOwner[owner] {
-		if !r.saved && r.ExpiresAt > now && r.list.statuses.Get(r.Indices[0]) != statuslist.Revoked {
-			entries, carry = append(entries, r.Entry), carry && r.list.key == key && len(entries) < maxUnwritten
-			lists = append(lists, r.list)
+	defer l.mu.Unlock()
+	for _, t := range tokens {
+		r := l.find(t.IssuerKey, t.Entry)
+		if r == nil {
+			continue
+		}
+		if r.owner.UID != t.UID || r.Rule != t.Rule || r.Hold != t.Hold {
+			r.owner.UID, r.Terms, r.Hold = t.UID, t.Terms, t.Hold
+			r.touch()
+		}
+		if r.set(t.Status); !r.stored() {
+			l.ListChanged(r.list.name)
 		}
 	}
-	if carry {
+}
+
+// Deleted revokes the tokens of an owner whose deletion was seen, even if an object of
+// its name is restored before anyone looks.
+func (l *Ledger) Deleted(owner Owner) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, r := range l.byOwner[owner.NamespacedName] {
+		if r.owner.UID == owner.UID && l.Key(r.list.key).Standing != Foreign {
+			r.set(statuslist.Revoked)
+			l.ListChanged(r.list.name)
+		}
+	}
+}
+
+// Admit takes note of the entries on a receipt that key signed: they are in use. It
+// records those that are missing, as they are from a list that was reverted, or whose
+// records have the first layout.
+func (l *Ledger) Admit(ctx context.Context, key types.NamespacedName, owner Owner, entries []Entry) error {
+	for _, entry := range entries {
+		if entry.ExpiresAt <= l.Now().Add(-maxLeeway).Unix() || validation.IsDNS1123Subdomain(entry.List) != nil {
+			continue
+		}
+		name := types.NamespacedName{Namespace: key.Namespace, Name: entry.List}
+		if l.known(name) == nil {
+			if err := l.reload(ctx, name); err != nil {
+				return err
+			}
+		}
+		l.mu.Lock()
+		if r, in := l.find(key, entry), l.lists[name]; r != nil && r.owner.NamespacedName == owner.NamespacedName {
+			r.spare = nil
+		} else if r == nil && in != nil && in.key == key && in.holds(entry.Indices) {
+			l.add(in, owner, entry).touch()
+			l.ListChanged(name)
+		}
 		l.mu.Unlock()
-		return entries, nil
 	}
-	for _, list := range lists {
-		list.changes++
-	}
-	l.mu.Unlock()
-	return nil, l.saveAll(ctx, lists)
+	return nil
 }

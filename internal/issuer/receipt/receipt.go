@@ -1,8 +1,7 @@
 // Package receipt is the controller's signed note on a credential's Secret.
 //
 // A tenant can write its Secret, but cannot forge the note. So the note proves
-// that the Secret is whole, and it ties status entries to their owner until the
-// StatusList is next written. That is what lets an issuance cost two writes.
+// that the Secret is whole, what it was made from, and which status entries it holds.
 package receipt
 
 import (
@@ -48,9 +47,11 @@ type Receipt struct {
 	Inputs string `json:"inputs"`
 	Renew  string `json:"renew"`
 
-	// Entries are status entries of the owner that the StatusList may not hold
-	// yet. The last is that of these tokens.
+	// Entries ends with the status entry of these tokens. Any before it are the owner's
+	// too, from a list whose records have the first layout and may lack them.
 	Entries []ledger.Entry `json:"entries,omitempty"`
+	// UnlistedUntil is when the owner's last earlier token with no status entry expires.
+	UnlistedUntil int64 `json:"unlistedUntil,omitempty"`
 }
 
 // A Digest stands for a Secret's data. It salts stamps, so it is as secret as the

@@ -1,0 +1,137 @@
+package controllers
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/types"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
+)
+
+// readFacts returns what is known of an SDCredential, and the issuer that it names. If
+// only a part could not be read, it returns the rest with the error, since a suspension
+// must not wait for that.
+func (r *credentialReconciler) readFacts(ctx context.Context, name types.NamespacedName) (f *role.Facts, key *issuer, err error) {
+	f = &role.Facts{Name: name}
+	if f.Credential, f.Presence, err = r.readCredential(ctx, name); err != nil {
+		return nil, nil, err
+	}
+	if f.Namespace, err = r.readNamespace(ctx, name.Namespace); err != nil && (f.Presence == role.Present || !apierrors.IsNotFound(err)) {
+		return nil, nil, err
+	}
+
+	var wishErr, secretErr error
+	if f.Presence == role.Present {
+		if f.Key, key = r.readKey(ctx, f.Credential); !f.Key.HandsOff {
+			var fault *obstacle
+			f.Wish, wishErr = r.readWish(ctx, f, key)
+			fault, wishErr = triage(wishErr)
+			f.Wish.Fault = fault.fault()
+			f.Secret, secretErr = r.readSecret(ctx, f.Credential)
+			f.Pace = r.readPace(name)
+		}
+	}
+
+	// The receipt has been admitted by now, so its tokens are among these.
+	f.Tokens, f.Grants = r.ledger.Tokens(name), map[types.NamespacedName]*grant.Set{}
+	for _, t := range f.Tokens {
+		of := r.issuers.get(t.IssuerKey)
+		if t.IssuerKey == f.Key.Name {
+			of = key // the one that judged the wish
+		}
+		if of != nil {
+			f.Grants[t.IssuerKey] = of.grants
+		}
+	}
+	if t := f.InDoubt(); t != nil {
+		f.Secret.Terms, secretErr = r.readSecretTerms(ctx, f, t)
+	}
+	if secretErr != nil {
+		failure, _ := triage(secretErr)
+		f.Secret, f.Failure = role.Secret{Tenure: role.Unread}, failure.fault()
+	}
+	return f, key, errors.Join(wishErr, secretErr)
+}
+
+// readCredential reads past the cache where a stale answer would revoke a token or lift
+// a suspension.
+func (r *credentialReconciler) readCredential(ctx context.Context, name types.NamespacedName) (*v1alpha1.SDCredential, role.Presence, error) {
+	if !r.watches(name.Namespace) {
+		return nil, role.Unseen, nil
+	}
+	credential, err := find[v1alpha1.SDCredential](ctx, r.client, name)
+	credential = r.written.credential(name, credential)
+	atStake := func(t ledger.Token) bool {
+		return t.Status != statuslist.Revoked &&
+			(credential == nil || credential.UID != t.UID || t.Paused && credential.Spec.State == v1alpha1.StateActive)
+	}
+	if err == nil && slices.ContainsFunc(r.ledger.Tokens(name), atStake) {
+		credential, err = find[v1alpha1.SDCredential](ctx, r.live, name)
+	}
+	switch {
+	case apierrors.IsForbidden(err):
+		return nil, role.Unseen, nil
+	case credential == nil:
+		return nil, role.Absent, err
+	case credential.DeletionTimestamp != nil:
+		return nil, role.Deleting, nil
+	}
+	return credential, role.Present, nil
+}
+
+// readNamespace gives no labels under --namespaces, which has no right to read them.
+func (o *operator) readNamespace(ctx context.Context, name string) (grant.Namespace, error) {
+	var namespace corev1.Namespace
+	var err error
+	if len(o.Namespaces) == 0 {
+		err = o.client.Get(ctx, nameIn("", name), &namespace)
+	}
+	return grant.Namespace{Name: name, Labels: namespace.Labels}, err
+}
+
+func (r *credentialReconciler) readKey(ctx context.Context, credential *v1alpha1.SDCredential) (role.Key, *issuer) {
+	key := role.Key{Name: credential.Spec.IssuerKeyRef.From(credential.Namespace)}
+	i := r.issuers.get(key.Name)
+	if i == nil && r.watches(key.Name.Namespace) {
+		object, _ := find[v1alpha1.IssuerKey](ctx, r.client, key.Name) // one that cannot be read is not ready
+		key.HandsOff = object != nil                                   // the key's first reconcile wakes its credentials
+	}
+	if fault, _ := triage(notReady(key.Name, i)); fault != nil {
+		key.Fault = fault.fault()
+	} else {
+		key.ID, key.Chain, key.HasStatus = i.signer.ID, issuance.ChainDigest(i.signer.Certificates), i.settings.HasStatus
+	}
+	return key, i
+}
+
+func (r *credentialReconciler) readPace(name types.NamespacedName) role.Pace {
+	value, _ := r.repairs.Load(name)
+	repairs, _ := value.(role.Repairs)
+	return role.Pace{Turn: r.pacer.given(name, r.Now()), Repairs: repairs}
+}
+
+// readSecretTerms asks the grants about what the Secret's tokens say. It returns nil if
+// none allows that, or if the tokens cannot tell.
+func (r *credentialReconciler) readSecretTerms(ctx context.Context, f *role.Facts, t *ledger.Token) (*grant.Terms, error) {
+	secret, err := r.wholeSecret(ctx, f)
+	key := r.issuers.get(t.IssuerKey)
+	if err != nil || key == nil {
+		return nil, err
+	}
+	claims, hidden, unreadable := issuance.ReadBack(secret.Data, key.settings.Format)
+	if unreadable == nil {
+		if terms, refusal := f.Grants[t.IssuerKey].Reconsider(f.Namespace, t.Terms, subject(f.Credential, claims, hidden)); refusal == nil {
+			return &terms, nil
+		}
+	}
+	return nil, nil
+}

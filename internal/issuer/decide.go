@@ -1,0 +1,141 @@
+package issuer
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
+)
+
+// A Plan is what should be done about one SDCredential.
+type Plan struct {
+	// Tokens are the records as they should be.
+	Tokens []ledger.Token
+	// Step is the next thing to do, or nil. Decide again once it is done.
+	Step Step
+	// Report is the status to write. It is nil while work is under way, and for an object
+	// that this install does not speak for.
+	Report *Report
+	// WakeAt is when time alone will change the plan, or zero.
+	WakeAt time.Time
+}
+
+// A Step is one of [AskTurn], [Reserve], [Sign] and [Tidy].
+type Step interface{ isStep() }
+
+// AskTurn asks for [Pace.Turn].
+type AskTurn struct{}
+
+// Reserve asks the ledger for the entries of tokens that are to be dated At.
+type Reserve struct {
+	ledger.Order
+	At time.Time
+}
+
+// Sign asks for new tokens in the Secret.
+type Sign struct {
+	Cause Cause
+	// At is the time to date them, and Spare their entries unless they get none.
+	At    time.Time
+	Spare *ledger.Token
+	// Repairs is what [Pace.Repairs] becomes once they are stored.
+	Repairs Repairs
+}
+
+// Tidy asks for the Secret's metadata to be put right if it is not, and for the Secret
+// that Former names, if any, to be deleted. A plan with this step has a report too.
+type Tidy struct{ Former string }
+
+func (AskTurn) isStep() {}
+func (Reserve) isStep() {}
+func (Sign) isStep()    {}
+func (Tidy) isStep()    {}
+
+// retryInterval is how often to look again at what no event may tell of.
+const retryInterval = time.Minute
+
+// Decide says what should be done, given what is stored and the time.
+func Decide(f Facts, now time.Time) Plan {
+	var plan Plan
+	plan.Tokens, plan.WakeAt = f.review(now)
+	f.Tokens = plan.Tokens
+	if f.Presence != Present || f.Key.HandsOff {
+		return plan
+	}
+
+	// Nothing else is written until the records are, so that neither the Secret nor
+	// the status is ever ahead of them.
+	unstored := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool { return !t.Stored })
+	var fault *Fault
+	if unstored >= 0 {
+		failure := f.Tokens[unstored].Failure
+		if plan.wake(now.Add(retryInterval)); failure == nil {
+			return plan
+		}
+		fault = Faultf(v1alpha1.ReasonWriteFailed, "%v; this is retried", failure)
+	}
+	if fault = cmp.Or(fault, f.stopped(now), f.refusal(now), f.Secret.Fault, f.Failure); fault == nil {
+		fault = f.nextStep(&plan, now)
+	}
+	if _, tidies := plan.Step.(Tidy); plan.Step == nil || tidies {
+		plan.Report = f.report(fault, now)
+		plan.wakeFor(plan.Report, fault, now)
+	}
+	return plan
+}
+
+// nextStep sets the step towards a good Secret, or returns why there is none to take.
+func (f *Facts) nextStep(plan *Plan, now time.Time) *Fault {
+	cause := f.causeToIssue(now)
+	if cause.paced() {
+		if f.Pace.Turn.IsZero() {
+			plan.Step = AskTurn{}
+			return nil
+		}
+		if f.Pace.Turn.After(now) {
+			plan.wake(f.Pace.Turn)
+			cause = ""
+		}
+	}
+	if cause == "" {
+		plan.Step = Tidy{Former: f.formerSecret()}
+	}
+	if cause == "" || f.Key.Fault != nil {
+		return f.Key.Fault
+	}
+
+	sign := Sign{Cause: cause, At: now, Repairs: f.Pace.Repairs}
+	if f.isRepair(cause) {
+		if next := sign.Repairs.next(f.Wish.Request.Duration, now); next.After(now) {
+			plan.wake(next)
+			return Faultf(v1alpha1.ReasonContested,
+				"Something keeps changing Secret %s or its status list (%s), so the next issuance waits until %s. "+
+					"Look for a sync tool or an admission rule that writes to it, and make that leave it alone",
+				f.Secret.Name, cause, stamp(next))
+		}
+		sign.Repairs = sign.Repairs.add(now)
+	}
+	if f.Key.HasStatus {
+		if sign.Spare = f.spare(now); sign.Spare == nil {
+			plan.Step = f.reserve(now)
+			return nil
+		}
+		sign.At = sign.Spare.Spare.At
+	}
+	plan.Step = sign
+	return nil
+}
+
+// wake brings the plan's alarm forward to t.
+func (p *Plan) wake(t time.Time) { p.WakeAt = earliest(p.WakeAt, t) }
+
+func earliest(a, b time.Time) time.Time {
+	if a.IsZero() || !b.IsZero() && b.Before(a) {
+		return b
+	}
+	return a
+}
+
+func stamp(t time.Time) string { return t.UTC().Format(time.RFC3339) }

@@ -1,0 +1,152 @@
+package issuer
+
+import (
+	"fmt"
+	"time"
+
+	"k8s.io/apimachinery/pkg/types"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
+)
+
+// Facts are all that is known about one SDCredential. A token's status depends only on
+// those that are stored, and never on Pace.
+type Facts struct {
+	Name     types.NamespacedName
+	Presence Presence
+	// Credential is the object, if it is Present.
+	Credential *v1alpha1.SDCredential
+	Namespace  grant.Namespace
+
+	// Tokens are the records of all that was signed for this name.
+	Tokens []ledger.Token
+	// Grants are those of the tokens' keys. A key that is gone, or whose grants do not
+	// compile, has no entry.
+	Grants map[types.NamespacedName]*grant.Set
+
+	Key    Key
+	Wish   Wish
+	Secret Secret
+	Pace   Pace
+	// Failure is why the last step, or a read, has failed.
+	Failure *Fault
+}
+
+// A Presence says whether an SDCredential exists.
+type Presence int
+
+// The presences.
+const (
+	// Unseen: its namespace cannot be read, so it may exist or not.
+	Unseen Presence = iota
+	// Absent: it was deleted, or is yet to come back from a backup.
+	Absent
+	// Deleting: it has a deletion timestamp.
+	Deleting
+	Present
+)
+
+// A Fault is why something cannot be done, as a condition tells it.
+type Fault struct {
+	Reason  string
+	Message string
+}
+
+func (f *Fault) Error() string { return f.Reason + ": " + f.Message }
+
+// Faultf returns a fault with a formatted message.
+func Faultf(reason, format string, args ...any) *Fault {
+	return &Fault{reason, fmt.Sprintf(format, args...)}
+}
+
+// A Key is the IssuerKey that the spec names.
+type Key struct {
+	Name types.NamespacedName
+	// HandsOff says that another install manages it, or that it has yet to be read.
+	HandsOff bool
+	// Fault is why it cannot sign. Without one, ID is the key that signs, and Chain the
+	// digest of its certificates.
+	Fault     *Fault
+	ID, Chain string
+	HasStatus bool
+}
+
+// A Wish is what the spec asks for, as far as it could be resolved.
+type Wish struct {
+	// Fault is why it cannot be signed. Without one, all other fields are set.
+	Fault   *Fault
+	Request *issuance.Request
+	Inputs  []byte       // the request's digest
+	Terms   *grant.Terms // of the grant that allows it
+}
+
+// A Tenure says whose a Secret is.
+type Tenure int
+
+// The tenures.
+const (
+	Unread      Tenure = iota // reading it failed
+	Vacant                    // there is none
+	Owned                     // this object's
+	Predecessor               // an earlier object's of the same name
+	Ownerless                 // made for this name, and restored or rewritten without an owner
+	Foreign                   // never to be touched
+)
+
+// A Secret is what lies under the name that the spec gives.
+type Secret struct {
+	Name   string
+	Tenure Tenure
+	// Version is its resourceVersion, which a write must still find.
+	Version string
+	// Fault is why the name is not this object's to use.
+	Fault *Fault
+
+	// Receipt is set if it is genuine, and was made for this name.
+	Receipt *receipt.Receipt
+	// Digest stands for the operator's entries, and Chain for their token's x5c.
+	Digest receipt.Digest
+	Chain  string
+	// Terms are those of a grant that allows what its tokens say. They are looked up
+	// only for [Facts.InDoubt].
+	Terms *grant.Terms
+
+	// FormerGone says that the Secret of an earlier spec.secretName has been deleted.
+	FormerGone bool
+}
+
+// Pace is what one process remembers in order to go slowly. Losing it only lets an
+// issuance come sooner.
+type Pace struct {
+	// Turn is when the object may move to a new key or certificate; zero until it asks.
+	Turn    time.Time
+	Repairs Repairs
+}
+
+// intact reports whether the Secret holds what the receipt vouches for.
+func (s *Secret) intact() bool { return s.Receipt != nil && s.Receipt.Data == s.Digest.Stamp(nil) }
+
+// holds reports whether a record is that of the Secret's tokens.
+func (s *Secret) holds(t *ledger.Token) bool {
+	return s.Receipt != nil && s.Receipt.Entry() != nil && t.Is(s.Receipt.Key(), *s.Receipt.Entry())
+}
+
+// fulfilled reports whether the Secret's tokens say just what the spec asks for.
+func (f *Facts) fulfilled() bool {
+	s := &f.Secret
+	return s.intact() && f.Wish.Request != nil && s.Receipt.Key() == f.Key.Name && s.Receipt.Inputs == s.Digest.Stamp(f.Wish.Inputs)
+}
+
+// content returns the name of what the Secret's tokens say, or "".
+func (s *Secret) content() string {
+	if !s.intact() || s.Receipt.Entry() == nil {
+		return ""
+	}
+	return s.Receipt.Entry().Content
+}
+
+func (f *Facts) renewRequest() string { return f.Credential.Annotations[v1alpha1.AnnotationRenew] }

@@ -1,0 +1,144 @@
+package issuer
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
+)
+
+// A Report is what an SDCredential's status should say.
+type Report struct {
+	// Status has the conditions that are stored. NotReady and NotRenewable are why the
+	// two should be false, or nil.
+	Status                 v1alpha1.SDCredentialStatus
+	NotReady, NotRenewable *Fault
+}
+
+func (f *Facts) report(fault *Fault, now time.Time) *Report {
+	r := &Report{Status: *f.Credential.Status.DeepCopy(), NotRenewable: fault}
+	status, s := &r.Status, &f.Secret
+	status.ObservedGeneration, status.UnlistedUntil = f.Credential.Generation, unixOrNil(f.unlistedUntil())
+	if s.intact() && s.Tenure != Predecessor { // or else the Secret says nothing sure
+		if f.formerSecret() == "" {
+			status.SecretName = s.Name
+		}
+		status.KeyID, status.Revision = s.Receipt.KeyID, f.revision()
+		status.IssuedAt, status.ExpiresAt = unixOrNil(s.Receipt.IssuedAt), unixOrNil(s.Receipt.ExpiresAt)
+		if f.fulfilled() {
+			status.RenewalTime = unixOrNil(f.renewalTime().Unix())
+		}
+	}
+	r.NotReady = f.notReady(status, fault, now)
+	return r
+}
+
+func unixOrNil(seconds int64) *metav1.Time {
+	if seconds == 0 {
+		return nil
+	}
+	return new(metav1.Unix(seconds, 0))
+}
+
+// notReady returns why the Secret is not what the spec asks for, or nil. A fault that
+// only stops the next renewal leaves it ready until it expires.
+func (f *Facts) notReady(status *v1alpha1.SDCredentialStatus, fault *Fault, now time.Time) *Fault {
+	if fault == nil {
+		return nil
+	}
+	switch fault.Reason {
+	case v1alpha1.ReasonSuspended, v1alpha1.ReasonRevoked, v1alpha1.ReasonNotGranted:
+		return fault
+	}
+	if status.ExpiresAt != nil && !now.Before(status.ExpiresAt.Time) {
+		return Faultf(v1alpha1.ReasonExpired, "The credential expired at %s, and cannot be renewed. %v", stamp(status.ExpiresAt.Time), fault)
+	}
+	if f.usable(now) && fault.Reason != v1alpha1.ReasonInvalidSpec {
+		return nil
+	}
+	return fault
+}
+
+// usable reports whether a verifier would take the Secret's tokens, if they have not
+// expired, as what the spec asks for.
+func (f *Facts) usable(now time.Time) bool {
+	if !f.fulfilled() || f.Secret.Tenure == Predecessor || f.datedAhead(now) || f.Credential.Spec.State != v1alpha1.StateActive {
+		return false
+	}
+	t := f.heldToken()
+	return f.Secret.Receipt.Entry() == nil || t != nil && t.Stored && t.Status == statuslist.Valid
+}
+
+// wakeFor sets the alarm for the renewal, and for an expiry that the status must tell of.
+func (p *Plan) wakeFor(r *Report, fault *Fault, now time.Time) {
+	for _, t := range []*metav1.Time{r.Status.RenewalTime, r.Status.ExpiresAt, r.Status.UnlistedUntil} {
+		if t != nil && t.After(now) {
+			p.wake(t.Time)
+		}
+	}
+	if fault != nil && fault.Reason == v1alpha1.ReasonQuotaExceeded {
+		p.wake(now.Add(retryInterval))
+	}
+}
+
+// unlistedUntil returns the Unix time at which the last token with no status entry
+// expires, or 0.
+func (f *Facts) unlistedUntil() (until int64) {
+	if t := f.Credential.Status.UnlistedUntil; t != nil {
+		until = t.Unix()
+	}
+	if r := f.Secret.Receipt; r != nil {
+		if until = max(until, r.UnlistedUntil); r.Entry() == nil {
+			until = max(until, r.ExpiresAt)
+		}
+	}
+	return until
+}
+
+// unlistedNote warns of a token that no status can stop, or is "".
+func (f *Facts) unlistedNote(now time.Time) string {
+	until := time.Unix(f.unlistedUntil(), 0)
+	if !until.After(now) {
+		return ""
+	}
+	return fmt.Sprintf("a token has no status entry and is accepted until it expires at %s; to stop it sooner, withdraw the key that signed it with the IssuerKey's annotation %s",
+		stamp(until), v1alpha1.AnnotationRevokeKeys)
+}
+
+// stopped returns what spec.state does, or nil.
+func (f *Facts) stopped(now time.Time) *Fault {
+	state := f.Credential.Spec.State
+	switch note := f.unlistedNote(now); {
+	case state != v1alpha1.StateSuspended && state != v1alpha1.StateRevoked:
+		return nil
+	case note != "":
+		return Faultf(string(state), "Nothing more is issued, but %s", note)
+	case state == v1alpha1.StateSuspended:
+		return Faultf(v1alpha1.ReasonSuspended, "Its tokens are suspended; set spec.state to Active to lift that")
+	}
+	return Faultf(v1alpha1.ReasonRevoked, "Its tokens are revoked for good; delete this SDCredential and create it again for new ones")
+}
+
+// refusal returns why the wish cannot be signed, or nil. If that is for want of a grant,
+// it adds what becomes of the tokens.
+func (f *Facts) refusal(now time.Time) *Fault {
+	fault := f.Wish.Fault
+	if fault == nil || fault.Reason != v1alpha1.ReasonNotGranted {
+		return fault
+	}
+	message := fault.Message
+	if i := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool { return t.UngrantedAt != 0 && f.Grants[t.IssuerKey] != nil }); i >= 0 {
+		t := f.Tokens[i]
+		message += fmt.Sprintf(". Its tokens are suspended, and are revoked at %s unless a grant allows them again",
+			stamp(time.Unix(t.UngrantedAt, 0).Add(f.Grants[t.IssuerKey].Grace)))
+	}
+	if note := f.unlistedNote(now); note != "" {
+		message += ". Meanwhile " + note
+	}
+	return &Fault{fault.Reason, message}
+}

@@ -1,0 +1,145 @@
+package issuer
+
+import (
+	"slices"
+	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
+)
+
+// review gives each token the status that it should have, and says when the first
+// grace period ends. A record that it changes is no longer Stored.
+func (f *Facts) review(now time.Time) (tokens []ledger.Token, wakeAt time.Time) {
+	tokens = slices.Clone(f.Tokens)
+	for i := range tokens {
+		t, before := &tokens[i], tokens[i]
+		if t.Status == statuslist.Revoked {
+			continue
+		}
+		if f.inherits(t) {
+			t.UID = f.Credential.UID
+		}
+		if f.Presence == Present && t.UID == f.Credential.UID {
+			t.Paused = f.Credential.Spec.State == v1alpha1.StateSuspended
+		}
+		graceEnd := f.judgeGrant(t, now)
+		if t.Status = f.statusOf(t, graceEnd, now); t.Status == statuslist.Revoked {
+			t.UngrantedAt, t.Paused = 0, false
+		} else if graceEnd.After(now) {
+			wakeAt = earliest(wakeAt, graceEnd)
+		}
+		if t.UID != before.UID || t.Status != before.Status || t.Rule != before.Rule || t.Hold != before.Hold {
+			t.Stored = false
+		}
+	}
+	return tokens, wakeAt
+}
+
+// statusOf revokes for three reasons only: the owner was deleted, its spec says so, or
+// the token's grace period has ended.
+func (f *Facts) statusOf(t *ledger.Token, graceEnd, now time.Time) statuslist.Status {
+	switch {
+	case f.ownerDeleted(t),
+		f.Presence == Present && f.Credential.Spec.State == v1alpha1.StateRevoked,
+		!graceEnd.IsZero() && !now.Before(graceEnd):
+		return statuslist.Revoked
+	case t.Paused, t.UngrantedAt != 0,
+		f.Presence == Present && f.Credential.Spec.State == v1alpha1.StateSuspended:
+		return statuslist.Suspended
+	}
+	return statuslist.Valid
+}
+
+func (f *Facts) ownerDeleted(t *ledger.Token) bool {
+	switch f.Presence {
+	case Deleting:
+		return true
+	case Absent:
+		return !t.Restoring
+	case Present:
+		return t.UID != f.Credential.UID && f.Secret.Tenure != Unread && !f.Key.HandsOff && !f.keyUnknown()
+	default:
+		return false
+	}
+}
+
+// keyUnknown reports that no receipt can be checked, so that a restored Secret cannot
+// yet prove what it holds.
+func (f *Facts) keyUnknown() bool {
+	return f.Key.Fault != nil && f.Secret.Receipt == nil && f.Secret.Tenure == Ownerless
+}
+
+// inherits reports whether an earlier object's token passes to this one, which is its
+// copy from a backup: either the list came from the backup too, or the Secret did and
+// holds a token of that object's.
+func (f *Facts) inherits(t *ledger.Token) bool {
+	s := &f.Secret
+	if f.Presence != Present || t.UID == f.Credential.UID || s.Tenure == Predecessor || s.Tenure == Unread || f.Key.HandsOff {
+		return false
+	}
+	return t.Restoring || s.Tenure == Ownerless && f.holdsLiveToken()
+}
+
+// holdsLiveToken reports whether the Secret's tokens are on record and unrevoked, or
+// need no record.
+func (f *Facts) holdsLiveToken() bool {
+	t := f.heldToken()
+	return f.Secret.Receipt != nil && (f.Secret.Receipt.Entry() == nil || t != nil && t.Status != statuslist.Revoked)
+}
+
+func (f *Facts) heldToken() *ledger.Token {
+	if i := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool { return f.Secret.holds(&t) }); i >= 0 {
+		return &f.Tokens[i]
+	}
+	return nil
+}
+
+// judgeGrant keeps a token's Terms and UngrantedAt, and returns when it is to be revoked
+// for want of a grant, or zero.
+func (f *Facts) judgeGrant(t *ledger.Token, now time.Time) (graceEnd time.Time) {
+	grants := f.Grants[t.IssuerKey]
+	if grants == nil { // they are unknown, so nothing starts or ends
+		return time.Time{}
+	}
+	if grants.Upholds(f.Namespace, t.Terms) {
+		t.UngrantedAt = 0
+		return time.Time{}
+	}
+	if terms := f.newTerms(t); terms != nil {
+		t.Terms, t.UngrantedAt = *terms, 0
+		return time.Time{}
+	}
+	if t.UngrantedAt == 0 || t.UngrantedAt > now.Add(ledger.MaxSkew).Unix() {
+		t.UngrantedAt = now.Unix()
+	}
+	if f.Presence == Present && (f.Secret.Tenure == Unread || f.Key.HandsOff && t.IssuerKey == f.Key.Name) {
+		return time.Time{} // what could speak for it was not read
+	}
+	return time.Unix(t.UngrantedAt, 0).Add(grants.Grace)
+}
+
+// newTerms judges a token anew after its grant's rule has changed. Records hold no
+// claim, so only a token that says the same as the Secret's can pass.
+func (f *Facts) newTerms(t *ledger.Token) *grant.Terms {
+	switch {
+	case f.Presence != Present || f.Secret.content() == "" || t.Content != f.Secret.content() || t.IssuerKey != f.Secret.Receipt.Key():
+		return nil
+	case f.fulfilled():
+		return f.Wish.Terms
+	}
+	return f.Secret.Terms
+}
+
+// InDoubt returns the record of the Secret's tokens if they must be read to be judged:
+// their grant has changed, and the spec no longer says what they do.
+func (f *Facts) InDoubt() *ledger.Token {
+	t := f.heldToken()
+	if t == nil || t.Status == statuslist.Revoked || !f.Secret.intact() || f.fulfilled() ||
+		f.Grants[t.IssuerKey] == nil || f.Grants[t.IssuerKey].Upholds(f.Namespace, t.Terms) {
+		return nil
+	}
+	return t
+}
