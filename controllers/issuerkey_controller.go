@@ -1,7 +1,9 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"hash/maphash"
 	"sync"
 	"time"
@@ -15,13 +17,15 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 )
 
 // A keyReconciler keeps each IssuerKey's ring. It reads past the cache: keys change
 // seldom, and a stale read could lose one.
 type keyReconciler struct {
 	*operator
-	locks [256]sync.Mutex
+	stores *keystore.Watcher
+	locks  [256]sync.Mutex
 }
 
 var lockSeed = maphash.MakeSeed()
@@ -35,6 +39,10 @@ func (r *keyReconciler) lock(name types.NamespacedName) (unlock func()) {
 }
 
 func (r *keyReconciler) setup(mgr manager.Manager) error {
+	r.stores = keystore.NewWatcher(keystore.Options{Changed: r.keyQueue.Soon})
+	if err := errors.Join(mgr.Add(r.stores), r.Metrics.Register(r.stores)); err != nil {
+		return err
+	}
 	return builder.ControllerManagedBy(mgr).
 		For(&v1alpha1.IssuerKey{}).
 		Watches(&corev1.Secret{}, handler.EnqueueRequestsFromMapFunc(r.keysOfSecret)).
@@ -68,11 +76,13 @@ func (r *keyReconciler) signerFor(ctx context.Context, name types.NamespacedName
 	defer r.lock(name)()
 	i := r.issuers.get(name)
 	if i != nil && i.obstacle == nil && i.mayLast < duration {
-		if err := r.sync(ctx, name, duration); err != nil {
-			r.keyQueue.AddRateLimited(reconcile.Request{NamespacedName: name})
-			return nil, time.Time{}, err
+		err := r.sync(ctx, name, duration)
+		if err != nil { // the status may have recorded the duration, although the ring could not
+			r.keyQueue.Soon(name)
 		}
-		i = r.issuers.get(name)
+		if i = r.issuers.get(name); i != nil && i.obstacle == nil && i.mayLast < duration {
+			return nil, time.Time{}, cmp.Or(err, errKeyChanged)
+		}
 	}
 	return i, r.Now(), notReady(name, i)
 }
@@ -81,7 +91,7 @@ func (r *keyReconciler) signerFor(ctx context.Context, name types.NamespacedName
 func notReady(name types.NamespacedName, i *issuer) error {
 	switch {
 	case i == nil:
-		return blocked(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s does not exist, or is in a namespace that is not watched; create it, or mend spec.issuerKeyRef", name)
+		return blocked(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s does not exist, or is in a namespace that is not watched; create it, or fix spec.issuerKeyRef", name)
 	case i.obstacle != nil:
 		return blocked(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s is not ready (%s); its status says why", name, i.obstacle.reason)
 	}
@@ -94,13 +104,18 @@ func (r *keyReconciler) sync(ctx context.Context, name types.NamespacedName, lon
 	if err != nil {
 		return err
 	}
-	if ours, err := r.claim(ctx, name, key); !ours {
+	ours, err := r.claim(ctx, name, key)
+	if !ours {
+		if r.issuers.get(name) == nil {
+			r.stores.Keep(name)
+		}
 		return err
 	}
 	before := r.issuers.get(name)
 	var after *issuer
 	if key == nil {
 		r.keyQueue.At(name, time.Time{})
+		r.stores.Keep(name)
 	} else if after, err = r.syncKey(ctx, key, longest); after == nil {
 		return err
 	}

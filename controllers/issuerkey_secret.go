@@ -1,12 +1,16 @@
 package controllers
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/equality"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -19,98 +23,147 @@ const (
 	// annotationIssuerKey says whose ring a Secret holds. It goes by name, so that
 	// the Secret outlives its IssuerKey and comes back to a restored one.
 	annotationIssuerKey = "sdjwt.dev/issuer-key"
+	// calmPeriod is how long a reverted Secret must be left alone before a rotation goes on.
+	calmPeriod = 30 * time.Second
 )
 
-func (p *keyPass) hadKey() bool {
-	return p.key.Annotations[v1alpha1.AnnotationHasKey] != "" || len(p.wanted.Listed) > 0
+// An openedRing is the ring to go on from, or why there is none.
+type openedRing struct {
+	ring  *keyring.Ring
+	fault *obstacle
+	// fresh says that the ring is new, and displaces whatever the Secret holds.
+	fresh bool
+	// forgetful says that nothing tells how long the active key's tokens last.
+	forgetful  bool
+	revertedAt time.Time
 }
 
-// openRing returns the stored ring, or a new one where one may be started. It
-// returns neither a ring nor an error while the key to import cannot be used.
-func (p *keyPass) openRing() (*keyring.Ring, error) {
-	name := ringSecretOf(p.key)
-	loss := "is missing"
-	if p.secret != nil {
-		if p.secret.Annotations[annotationIssuerKey] != p.key.Name {
-			return nil, p.notOurs()
-		}
-		if p.secret.Labels[v1alpha1.LabelUse] != v1alpha1.UseSigningKey {
-			return nil, blocked(v1alpha1.ReasonKeyLost, "Secret %s lacks its label; run: %s --overwrite", name.Name, labelHint("secret", name, v1alpha1.UseSigningKey))
-		}
-		ring, err := keyring.Decode(p.secret.Data[ringEntry])
-		if err == nil && ring.Format != p.issuer.settings.Format {
-			return nil, blocked(v1alpha1.ReasonSecretConflict,
-				"Secret %s holds keys for the format %s, and a key signs one format; set another spec.secretName", name.Name, ring.Format)
-		}
-		if err == nil {
-			return ring, nil
-		}
-		loss = fmt.Sprintf("is damaged (%v)", err)
+func (o openedRing) contested(now time.Time) bool { return now.Sub(o.revertedAt).Abs() < calmPeriod }
+
+// openRing returns the stored ring, the remembered one if the Secret has gone back to an
+// earlier state, or a new one where one may be started.
+func (f *keyFacts) openRing() openedRing {
+	if f.secret == nil {
+		return f.startRing("is missing")
 	}
-	if (p.secret != nil || p.hadKey()) && !p.mayStartOver() {
-		return nil, blocked(v1alpha1.ReasonKeyLost,
-			"Secret %s %s. Restore it from a backup, or ask for a rotation: kubectl annotate issuerkey %s --namespace %s %s=$(date +%%s) --overwrite",
-			name.Name, loss, p.key.Name, p.key.Namespace, v1alpha1.AnnotationRotate)
+	signing, _ := f.signing()
+	ring, damage := keyring.Decode(f.secret.Data[ringEntry])
+	opened := openedRing{ring: ring, revertedAt: f.memory.revertedAt, forgetful: signing == "" && isImmutable(f.secret)}
+	if damage == nil && !bytes.Equal(f.memory.ring, f.secret.Data[ringEntry]) {
+		if remembered, err := keyring.Decode(f.memory.ring); err == nil && ring.Precedes(remembered) {
+			opened.ring, opened.revertedAt = remembered, f.now
+		}
 	}
-	if w := p.wanted; w.Imports && (w.Imported == nil || keyring.Names(w.Withdraw, w.Imported.ID)) {
-		return nil, nil
+	holdsOurKey := damage == nil && signing != "" && opened.ring.Knows(signing)
+	switch fault := f.checkMarks(holdsOurKey); {
+	case fault != nil:
+		return openedRing{fault: fault}
+	case damage != nil:
+		return f.startRing(fmt.Sprintf("is damaged (%v)", damage))
+	case signing != "" && !holdsOurKey:
+		return f.startRing(fmt.Sprintf("was reverted or replaced, and lacks the key %s that has signed until now", signing))
 	}
-	return keyring.New(p.issuer.settings.Format, cmp.Or(p.keptIssuer(), p.defaultIssuer())), nil
+	if fault := f.checkPurpose(opened.ring); fault != nil {
+		return openedRing{fault: fault}
+	}
+	return opened
 }
 
-func (p *keyPass) notOurs() error {
-	name := p.secret.Name
-	if p.hadKey() && p.secret.Annotations[annotationIssuerKey] == "" && p.secret.Data[ringEntry] != nil {
+func isImmutable(secret *corev1.Secret) bool {
+	return secret != nil && secret.Immutable != nil && *secret.Immutable
+}
+
+// checkMarks refuses a Secret that is not marked as this IssuerKey's. One that holds the
+// key which signs needs no marks, and gets them back.
+func (f *keyFacts) checkMarks(holdsOurKey bool) *obstacle {
+	name, owner := ringSecretOf(f.key), f.secret.Annotations[annotationIssuerKey]
+	switch {
+	case holdsOurKey && (owner == "" || owner == f.key.Name):
+		return nil
+	case owner == "" && hadKey(f.key) && f.secret.Data[ringEntry] != nil:
 		return blocked(v1alpha1.ReasonKeyLost, "Secret %s lacks its annotation; run: kubectl annotate secret %s --namespace %s %s=%s",
-			name, name, p.key.Namespace, annotationIssuerKey, p.key.Name)
-	}
-	return blocked(v1alpha1.ReasonSecretConflict, "Secret %s is not this IssuerKey's, so it is left alone; set another spec.secretName, or use spec.import", name)
-}
-
-// keptIssuer is the default issuer that a lost ring had, or "".
-func (p *keyPass) keptIssuer() string {
-	if p.key.Spec.Issuer != "" {
-		return ""
-	}
-	return p.key.Status.Issuer
-}
-
-// mayStartOver reports whether a lost ring may be replaced: on a new request, or
-// when the imported key is the active one and the status still lists the others.
-func (p *keyPass) mayStartOver() bool {
-	w := p.wanted
-	if p.secret == nil && w.Imported != nil && w.Imported.ID == p.key.Status.ActiveKeyID {
-		p.wanted.Longest = w.MaxDuration // what it has signed is no longer known
-		return true
-	}
-	return !slices.Contains([]string{"", p.key.Annotations[v1alpha1.AnnotationRotated]}, w.Rotate)
-}
-
-func (p *keyPass) storeRing(ctx context.Context, ring []byte) (err error) {
-	name := ringSecretOf(p.key)
-	if p.secret == nil {
-		err = p.client.Create(ctx, &corev1.Secret{
-			ObjectMeta: metav1.ObjectMeta{
-				Namespace: name.Namespace, Name: name.Name,
-				Labels:      map[string]string{v1alpha1.LabelUse: v1alpha1.UseSigningKey},
-				Annotations: map[string]string{annotationIssuerKey: p.key.Name},
-			},
-			Data: map[string][]byte{ringEntry: ring},
-		})
-	} else {
-		if p.secret.Data == nil {
-			p.secret.Data = map[string][]byte{}
-		}
-		if old := p.secret.Data[ringEntry]; len(old) > 0 {
-			if _, damage := keyring.Decode(old); damage != nil { // someone may yet mend it
-				p.secret.Data[fmt.Sprintf("damaged-%d.json", p.now.Unix())] = old
-			}
-		}
-		p.secret.Data[ringEntry] = ring
-		err = p.client.Update(ctx, p.secret)
-	}
-	if err != nil {
-		return fmt.Errorf("writing Secret %s: %w", name.Name, err)
+			name.Name, name.Name, name.Namespace, annotationIssuerKey, f.key.Name)
+	case owner != f.key.Name:
+		return blocked(v1alpha1.ReasonSecretConflict, "Secret %s is not this IssuerKey's, so it is left alone; set another spec.secretName, or use spec.import", name.Name)
+	case f.secret.Labels[v1alpha1.LabelUse] != v1alpha1.UseSigningKey:
+		return blocked(v1alpha1.ReasonKeyLost, "Secret %s lacks its label; run: %s --overwrite", name.Name, labelHint("secret", name, v1alpha1.UseSigningKey))
 	}
 	return nil
+}
+
+func (f *keyFacts) forPods() bool { return f.spec.settings.Holders == v1alpha1.HoldersPods }
+
+// checkPurpose refuses the keys of an earlier IssuerKey that signed something else.
+func (f *keyFacts) checkPurpose(ring *keyring.Ring) *obstacle {
+	switch {
+	case ring.Format != f.spec.settings.Format:
+		return blocked(v1alpha1.ReasonSecretConflict,
+			"Secret %s holds keys for the format %s, and a key signs one format; set another spec.secretName", f.secret.Name, ring.Format)
+	case ring.ForPods != f.forPods():
+		return blocked(v1alpha1.ReasonSecretConflict,
+			"Secret %s holds keys that are not for %s, and a key signs for one kind of holders; set another spec.secretName", f.secret.Name, f.spec.settings.Holders)
+	}
+	return nil
+}
+
+// startRing returns a new ring for a new IssuerKey. A lost ring is replaced on a new
+// request, or when its active key comes from outside and the status still lists the others.
+func (f *keyFacts) startRing(loss string) openedRing {
+	signing, _ := f.signing()
+	isNew := f.secret == nil && signing == "" && !hadKey(f.key)
+	recovered := f.secret == nil && f.source.key != nil && f.source.key.ID == signing
+	if !isNew && !recovered && !f.asksForRotation() {
+		return openedRing{fault: blocked(v1alpha1.ReasonKeyLost,
+			"Secret %s %s. Restore it from a backup, or ask for a rotation: %s", ringSecretOf(f.key).Name, loss, rotateHint(f.key))}
+	}
+	if f.imports() && (f.source.key == nil || keyring.Names(f.toWithdraw(), f.source.key.ID)) {
+		return openedRing{fault: cmp.Or(f.source.fault, f.withdrawnSource())}
+	}
+	ring := keyring.New(f.spec.settings.Format, f.spec.defaultIssuer)
+	if f.key.Spec.Issuer == "" { // the status shows the default that the lost ring had
+		ring.Issuer = cmp.Or(f.key.Status.Issuer, ring.Issuer)
+	}
+	ring.ForPods, ring.Withdrawn = f.forPods(), slices.Clone(f.key.Status.WithdrawnKeys)
+	return openedRing{ring: ring, fresh: true, forgetful: recovered}
+}
+
+// errImmutable is no error to retry: the Secret has to be replaced, and that is an event.
+var errImmutable = errors.New("is immutable")
+
+// secretWith returns the Secret as it should be. An immutable one only gets its marks.
+func (f *keyFacts) secretWith(ring []byte, fresh bool) *corev1.Secret {
+	name := ringSecretOf(f.key)
+	secret := cmp.Or(f.secret.DeepCopy(), &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: name.Namespace, Name: name.Name}})
+	metav1.SetMetaDataLabel(&secret.ObjectMeta, v1alpha1.LabelUse, v1alpha1.UseSigningKey)
+	metav1.SetMetaDataAnnotation(&secret.ObjectMeta, annotationIssuerKey, f.key.Name)
+	if isImmutable(secret) {
+		return secret
+	}
+	if secret.Data == nil {
+		secret.Data = map[string][]byte{}
+	}
+	if old := secret.Data[ringEntry]; fresh && len(old) > 0 { // it may be the only copy of a key
+		secret.Data[fmt.Sprintf("damaged-%d.json", f.now.Unix())] = old
+	}
+	secret.Data[ringEntry] = ring
+	return secret
+}
+
+// storeRing returns nil only if the Secret now holds exactly this ring.
+func (r *keyReconciler) storeRing(ctx context.Context, f *keyFacts, ring []byte, fresh bool) (err error) {
+	secret := f.secretWith(ring, fresh)
+	if f.secret == nil {
+		err = r.client.Create(ctx, secret)
+	} else if !equality.Semantic.DeepEqual(secret, f.secret) {
+		err = r.client.Update(ctx, secret)
+	}
+	switch {
+	case err != nil:
+		return fmt.Errorf("writing Secret %s: %w", secret.Name, err)
+	case bytes.Equal(secret.Data[ringEntry], ring):
+		return nil
+	case isImmutable(f.secret):
+		return errImmutable
+	}
+	return fmt.Errorf("writing Secret %s: an admission rule changes its entry %s; exempt it from that rule", secret.Name, ringEntry)
 }

@@ -1,10 +1,10 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"slices"
-	"strings"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
@@ -15,27 +15,40 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
 )
 
-// publish writes the marks and then the status, so that no key is in use while a
-// backup of its IssuerKey would lack them.
-func (p *keyPass) publish(ctx context.Context) error {
-	if err := p.mark(ctx); err != nil {
-		return fmt.Errorf("annotating the IssuerKey: %w", err)
+// Reasons of the events for a key that is no longer published.
+const (
+	keyWithdrawn = "KeyWithdrawn"
+	keyDropped   = "KeyDropped"
+)
+
+// publish writes the marks and then the status, and returns the status that is stored.
+// The status is written even if the marks are refused, since a withdrawal must not wait.
+func (r *keyReconciler) publish(ctx context.Context, o *keyOutcome, i *issuer) (*v1alpha1.IssuerKeyStatus, error) {
+	key, markErr := r.mark(ctx, o.key, o.ring)
+	stored := &o.key.Status
+	status, news, err := o.status(i)
+	if err != nil || equality.Semantic.DeepEqual(status, stored) {
+		return stored, cmp.Or(err, markErr)
 	}
-	status, err := p.keyStatus()
-	if err != nil {
-		return err
+	status.DeepCopyInto(&key.Status)
+	if err := r.client.Status().Update(ctx, key); err != nil {
+		return stored, fmt.Errorf("writing the IssuerKey's status: %w", err)
 	}
-	ready := metav1.Condition{Type: v1alpha1.ConditionReady, Reason: v1alpha1.ReasonKeyActive, Message: p.readyMessage(), ObservedGeneration: p.issuer.generation}
-	news := report(&status.Conditions, ready, p.issuer.obstacle, p.now)
-	if equality.Semantic.DeepEqual(status, &p.key.Status) {
-		return nil
+	r.warn(key, news)
+	listed := listedKeys(key.Status.JWKS)
+	for _, former := range o.wanted.Listed {
+		switch {
+		case hasKey(listed, former.ID):
+		case keyring.Names(status.WithdrawnKeys, former.ID):
+			r.tell(key, keyWithdrawn, former.ID)
+		default:
+			r.tell(key, keyDropped, former.ID)
+		}
 	}
-	p.key.Status = *status
-	if err := p.client.Status().Update(ctx, p.key); err != nil {
-		return fmt.Errorf("writing the IssuerKey's status: %w", err)
+	if len(listed) != len(i.published) || key.Status.ActiveKeyID != status.ActiveKeyID {
+		return &key.Status, errors.New("writing the IssuerKey's status: an admission rule changes its keys; exempt it from that rule")
 	}
-	p.warn(p.key, news)
-	return nil
+	return &key.Status, markErr
 }
 
 func (o *operator) warn(object client.Object, news *metav1.Condition) {
@@ -44,66 +57,49 @@ func (o *operator) warn(object client.Object, news *metav1.Condition) {
 	}
 }
 
-func (p *keyPass) mark(ctx context.Context) error {
-	if p.issuer.signer == nil {
-		return nil
+// mark sets the annotations that a backup of the IssuerKey needs. It returns a copy of the
+// object as it is stored.
+func (r *keyReconciler) mark(ctx context.Context, key *v1alpha1.IssuerKey, ring *keyring.Ring) (*v1alpha1.IssuerKey, error) {
+	marked := key.DeepCopy()
+	if active := activeKey(ring); active != nil {
+		metav1.SetMetaDataAnnotation(&marked.ObjectMeta, v1alpha1.AnnotationHasKey, active.Public.ID)
+		if ring.Rotated != "" {
+			marked.Annotations[v1alpha1.AnnotationRotated] = ring.Rotated
+		}
 	}
-	marked := p.key.DeepCopy()
-	metav1.SetMetaDataAnnotation(&marked.ObjectMeta, v1alpha1.AnnotationHasKey, p.issuer.signer.ID)
-	if p.ring.Rotated != "" {
-		marked.Annotations[v1alpha1.AnnotationRotated] = p.ring.Rotated
+	if equality.Semantic.DeepEqual(marked.Annotations, key.Annotations) {
+		return marked, nil
 	}
-	if equality.Semantic.DeepEqual(marked.Annotations, p.key.Annotations) {
-		return nil
+	if err := r.client.Patch(ctx, marked, client.MergeFromWithOptions(key, client.MergeFromWithOptimisticLock{})); err != nil {
+		return key.DeepCopy(), fmt.Errorf("annotating the IssuerKey: %w", err)
 	}
-	if err := p.client.Patch(ctx, marked, client.MergeFromWithOptions(p.key, client.MergeFromWithOptimisticLock{})); err != nil {
-		return err
-	}
-	p.key = marked
-	return nil
+	return marked, nil
 }
 
-func (p *keyPass) keyStatus() (*v1alpha1.IssuerKeyStatus, error) {
-	status := p.key.Status.DeepCopy()
-	status.ObservedGeneration, status.JWKS = p.issuer.generation, nil
-	for _, key := range p.issuer.published {
+// status returns the status to store, and a condition that deserves a warning, or nil.
+func (o *keyOutcome) status(i *issuer) (_ *v1alpha1.IssuerKeyStatus, news *metav1.Condition, _ error) {
+	status := o.key.Status.DeepCopy()
+	status.ObservedGeneration, status.RemoteKey, status.JWKS = i.generation, o.source.remoteName, nil
+	status.WithdrawnKeys, status.ObservedRotate = o.withdrawn(), o.observedRotate()
+	for _, key := range i.published {
 		jwk, err := key.MarshalJSON()
 		if err != nil {
-			return nil, err
+			return nil, nil, err
 		}
-		if status.JWKS == nil {
-			status.JWKS = new(v1alpha1.JWKS)
-		}
+		status.JWKS = cmp.Or(status.JWKS, new(v1alpha1.JWKS))
 		status.JWKS.Keys = append(status.JWKS.Keys, v1alpha1.JWK{Raw: jwk})
 	}
-	if p.ring != nil {
-		status.Issuer, status.NextRotation = p.issuer.settings.Name, timeOrNil(p.ring.NextRotation(p.wanted))
+	if o.ring != nil {
+		status.Issuer, status.NextRotation = i.settings.Name, timeOrNil(o.ring.NextRotation(o.wanted))
+		status.ObservedRotate = cmp.Or(o.spec.rotate, status.ObservedRotate)
 	}
-	if p.issuer.signer != nil {
-		status.ActiveKeyID = p.issuer.signer.ID
-	} else if !slices.ContainsFunc(p.issuer.published, hasID(status.ActiveKeyID)) {
-		status.ActiveKeyID = ""
+	if active := activeKey(o.ring); active != nil {
+		status.ActiveKeyID, status.LongestDuration = active.Public.ID, &metav1.Duration{Duration: i.mayLast}
+	} else if !hasKey(i.published, status.ActiveKeyID) {
+		status.ActiveKeyID, status.LongestDuration = "", nil
 	}
-	return status, nil
-}
 
-// readyMessage also speaks of requests that do nothing, which would otherwise pass
-// for done.
-func (p *keyPass) readyMessage() string {
-	if p.issuer.obstacle != nil {
-		return ""
-	}
-	notes := []string{"Key " + p.issuer.signer.ID + " signs"}
-	if next := p.ring.At(keyring.Next); next != nil {
-		notes = append(notes, "Key "+next.Public.ID+" is published and signs next")
-	}
-	if p.wanted.Imports && p.wanted.Rotate != "" {
-		notes = append(notes, "An imported key rotates only when its Secret changes")
-	}
-	for i, id := range p.wanted.Withdraw {
-		if !keyring.Names(p.ring.Withdrawn, id) {
-			notes = append(notes, fmt.Sprintf("Entry %d of %s names no key of this IssuerKey; check it against status.jwks", i+1, v1alpha1.AnnotationRevokeKeys))
-		}
-	}
-	return strings.Join(notes, ". ")
+	ready := metav1.Condition{Type: v1alpha1.ConditionReady, Reason: v1alpha1.ReasonKeyActive, Message: o.readyMessage(i), ObservedGeneration: i.generation}
+	rotatable := metav1.Condition{Type: v1alpha1.ConditionRotatable, Reason: v1alpha1.ReasonKeyActive, Message: "Nothing stands in the way of a rotation", ObservedGeneration: i.generation}
+	return status, cmp.Or(report(&status.Conditions, ready, i.obstacle, o.now), report(&status.Conditions, rotatable, i.rotationObstacle, o.now)), nil
 }

@@ -1,11 +1,8 @@
 package controllers
 
 import (
-	"bytes"
-	"cmp"
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -13,117 +10,72 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
-	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 )
 
-// A keyPass is one look at an IssuerKey.
-type keyPass struct {
-	*operator
-	key    *v1alpha1.IssuerKey
-	now    time.Time
-	wanted keyring.Wanted
-	secret *corev1.Secret // the ring's; nil if absent
-	ring   *keyring.Ring  // as stored; nil if there is none to use
-	issuer issuer         // the result
-
-	unstored error // why the ring could not be written
-}
-
-// syncKey returns the issuer that key now is, or nil if that stays as it was.
+// syncKey returns the issuer that key now is, or nil if that stays as it was. The issuer
+// may sign a token of the duration longest, if its mayLast says so.
 func (r *keyReconciler) syncKey(ctx context.Context, key *v1alpha1.IssuerKey, longest time.Duration) (*issuer, error) {
-	p := &keyPass{operator: r.operator, key: key, now: r.Now()}
-	p.wanted.Longest = longest
-	specErr := p.readSpec()
-
-	imported, err := p.readImportSecret(ctx)
-	if err == nil {
-		p.secret, err = find[corev1.Secret](ctx, r.live, ringSecretOf(key))
-	}
-	if err != nil {
+	name := client.ObjectKeyFromObject(key)
+	f, err := r.readKeyFacts(ctx, key)
+	if err != nil || errors.Is(f.source.storeErr, keystore.ErrPending) { // a store's answer brings another look
 		return nil, err
 	}
-	importErr := p.readImport(imported)
-	ringErr := p.advance(ctx)
+	opened := f.openRing()
+	signer := r.signerOf(f, opened.ring)
+	if signer.pending {
+		return nil, nil
+	}
 
-	var retry error
-	p.issuer.obstacle, retry = triage(cmp.Or(ringErr, importErr, specErr, p.checkActive()))
-	p.describeRing()
-	if err := p.publish(ctx); err != nil {
-		retry = errors.Join(retry, err)
-		if p.issuer.signer != nil && !slices.ContainsFunc(p.wanted.Listed, hasID(p.issuer.signer.ID)) {
-			p.issuer.signer = nil
-			p.issuer.obstacle, _ = triage(err)
-		}
+	o := keyOutcome{keyFacts: f, opened: opened, wanted: f.wanted(opened, signer, longest)}
+	if opened.ring != nil {
+		o.ring, o.encoded, o.unstored = r.advance(ctx, f, opened, o.wanted)
 	}
-	if p.ring != nil {
-		r.keyQueue.At(client.ObjectKeyFromObject(key), p.ring.NextStep(p.wanted, p.now))
+	o.signer = r.signerOf(f, o.ring)
+	r.stores.Keep(name, f.source.query, o.signer.query)
+	r.keyQueue.At(name, o.wakeAt())
+
+	after := o.issuer()
+	stored, err := r.publish(ctx, &o, after)
+	if err != nil {
+		return o.limitTo(*after, stored, err), err
 	}
-	return &p.issuer, cmp.Or(retry, p.unstored)
+	if errors.Is(o.unstored, errImmutable) {
+		return after, nil
+	}
+	return after, o.unstored
 }
 
-func hasID(id string) func(sdjwt.PublicKey) bool {
-	return func(key sdjwt.PublicKey) bool { return key.ID == id }
-}
-
-// advance takes the ring's due steps, and stores it before any is relied on.
-func (p *keyPass) advance(ctx context.Context) error {
-	ring, err := p.openRing()
-	if ring == nil {
-		return err
-	}
+// advance takes the ring's due steps, and stores it before any is relied on. If that fails,
+// it returns the error with the ring as it was, or with none if it was new.
+func (r *keyReconciler) advance(ctx context.Context, f *keyFacts, opened openedRing, wanted keyring.Wanted) (_ *keyring.Ring, encoded []byte, _ error) {
+	ring := opened.ring
 	before, err := ring.Encode()
 	if err != nil {
-		return err
+		return nil, nil, err
 	}
-	changes, err := ring.Advance(p.wanted, p.now)
-	if err != nil {
-		return err
+	changes, err := ring.Advance(wanted, f.now)
+	if err == nil {
+		encoded, err = ring.Encode()
 	}
-	after, err := ring.Encode()
-	if err != nil {
-		return err
+	if err == nil {
+		err = r.storeRing(ctx, f, encoded, opened.fresh)
 	}
-	if !bytes.Equal(before, after) {
-		// A failed write may have landed. If it changed a key, none is sure to be active.
-		if p.unstored = p.storeRing(ctx, after); p.unstored != nil {
-			if len(changes) > 0 {
-				return p.unstored
-			}
-			p.ring, err = keyring.Decode(before)
-			return err
+	if err == nil {
+		for _, change := range changes {
+			r.tell(f.key, change.Reason, change.KeyID)
 		}
+		return ring, encoded, nil
 	}
-	p.ring = ring
-	for _, change := range changes {
-		p.events.Eventf(p.key, nil, corev1.EventTypeNormal, change.Reason, change.Reason, "key %s", change.KeyID)
+	ring, damage := keyring.Decode(before)
+	if damage != nil || opened.fresh {
+		return nil, nil, err
 	}
-	return nil
+	ring.Uphold(wanted, f.now)
+	return ring, before, err
 }
 
-func (p *keyPass) checkActive() error {
-	withdrawn := p.wanted.Imported != nil && p.ring != nil &&
-		keyring.Names(slices.Concat(p.ring.Withdrawn, p.wanted.Withdraw), p.wanted.Imported.ID)
-	if withdrawn || p.ring == nil || p.ring.At(keyring.Active) == nil {
-		return blocked(v1alpha1.ReasonInvalidSpec, "spec.import: the imported key has been withdrawn; put a new key in its Secret")
-	}
-	return nil
-}
-
-// describeRing fills in the issuer's keys. Without a ring, those that are published
-// stay so, unless they are withdrawn.
-func (p *keyPass) describeRing() {
-	i := &p.issuer
-	i.settings.Name = cmp.Or(p.key.Spec.Issuer, p.key.Status.Issuer)
-	if p.ring == nil {
-		i.longestLeft = p.wanted.MaxDuration
-		i.published = slices.DeleteFunc(slices.Clone(p.wanted.Listed), func(key sdjwt.PublicKey) bool {
-			return keyring.Names(p.wanted.Withdraw, key.ID)
-		})
-		return
-	}
-	i.settings.Name = cmp.Or(p.key.Spec.Issuer, p.ring.Issuer)
-	i.published, i.longestLeft = p.ring.Published(p.now), p.ring.LongestLeft(p.now)
-	if active := p.ring.At(keyring.Active); active != nil {
-		i.signer, i.activeAt, i.mayLast = active.Signer(), time.Unix(active.Since, 0), time.Duration(active.Longest)*time.Second
-	}
+// tell records a step in the life of a key.
+func (r *keyReconciler) tell(key *v1alpha1.IssuerKey, reason, id string) {
+	r.events.Eventf(key, nil, corev1.EventTypeNormal, reason, reason, "key %s", id)
 }

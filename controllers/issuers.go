@@ -21,14 +21,20 @@ type issuer struct {
 	settings   issuance.Issuer
 	grants     *grant.Set // nil if they do not compile
 	published  sdjwt.KeySet
-	// signer is the active key, once it is stored and published.
+	// signer is the active key, once it is stored and published, and while it can sign.
 	signer   *sdjwt.PrivateKey
 	activeAt time.Time
+	// store is the key store that signer signs in, or "".
+	store string
 	// mayLast is the longest token that signer may sign without a write to its
 	// ring, and longestLeft how long any token of the ring can still be valid.
 	mayLast, longestLeft time.Duration
 	// obstacle is why it signs no credential, or nil.
 	obstacle *obstacle
+	// rotationObstacle is why its key cannot be replaced, or nil.
+	rotationObstacle *obstacle
+
+	memory keyMemory
 }
 
 // summary changes when dependants need a new look.
@@ -36,7 +42,13 @@ func (i *issuer) summary() string {
 	if i == nil {
 		return ""
 	}
-	text := fmt.Sprint(i.uid, i.generation, i.settings, i.signer, i.obstacle)
+	text := fmt.Sprint(i.uid, i.generation, i.settings)
+	if i.signer != nil {
+		text += fmt.Sprintf(" %s %x", i.signer.ID, i.signer.Certificates)
+	}
+	if i.obstacle != nil {
+		text += " " + i.obstacle.reason // dependants do not quote the message
+	}
 	for _, key := range i.published {
 		text += " " + key.ID
 	}

@@ -175,6 +175,19 @@ type IssuerKeyStatus struct {
 	// NextRotation is when the next key is published or, once it is, signs.
 	// +optional
 	NextRotation *metav1.Time `json:"nextRotation,omitempty"`
+	// LongestDuration is that of the longest credential that the active key may have
+	// signed. Like WithdrawnKeys, it repeats what the keys' Secret holds, in case
+	// that cannot be written or is reverted.
+	// +optional
+	LongestDuration *metav1.Duration `json:"longestDuration,omitempty"`
+	// WithdrawnKeys are the ids of the keys that are never published again.
+	// +listType=atomic
+	// +optional
+	WithdrawnKeys []string `json:"withdrawnKeys,omitempty"`
+	// ObservedRotate is the last value of the annotation sdjwt.dev/rotate that was
+	// seen while the keys were there. Only a later request replaces a lost key.
+	// +optional
+	ObservedRotate string `json:"observedRotate,omitempty"`
 	// Controller says which install of the operator manages this key.
 	// +optional
 	Controller KeyController `json:"controller,omitzero"`

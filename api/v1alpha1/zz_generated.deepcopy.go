@@ -215,6 +215,16 @@ func (in *IssuerKeyStatus) DeepCopyInto(out *IssuerKeyStatus) {
 		in, out := &in.NextRotation, &out.NextRotation
 		*out = (*in).DeepCopy()
 	}
+	if in.LongestDuration != nil {
+		in, out := &in.LongestDuration, &out.LongestDuration
+		*out = new(v1.Duration)
+		**out = **in
+	}
+	if in.WithdrawnKeys != nil {
+		in, out := &in.WithdrawnKeys, &out.WithdrawnKeys
+		*out = make([]string, len(*in))
+		copy(*out, *in)
+	}
 	in.Controller.DeepCopyInto(&out.Controller)
 	if in.Conditions != nil {
 		in, out := &in.Conditions, &out.Conditions

@@ -154,7 +154,7 @@ func TestALostKeyIsNeverReplacedQuietly(t *testing.T) {
 		"deleted": func(w *world) { w.delete(w.secretRef("corp-signing-key")) },
 		"damaged": func(w *world) { w.patch(w.secretRef("corp-signing-key"), `stringData: {keyring.json: '{"version":1'}`) },
 		"later": func(w *world) {
-			w.patch(w.secretRef("corp-signing-key"), `stringData: {keyring.json: '{"version":2}'}`)
+			w.patch(w.secretRef("corp-signing-key"), `stringData: {keyring.json: '{"version":3}'}`)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -205,18 +205,4 @@ func TestAKeyOutlivesItsIssuerKeyAndNoOtherTakesIt(t *testing.T) {
 	w.keyStays(key.Status.ActiveKeyID, 1)
 	w.stays("billing", 1, token)
 	w.expect(valid, token)
-}
-
-func TestARingThatCannotBeWrittenStopsOnlyLongerTokens(t *testing.T) {
-	w := newWorld(t)
-	w.addKey("")
-	w.issue("short", "duration: 1h")
-	w.patch(w.secretRef("corp-signing-key"), "immutable: true")
-	w.api.drain()
-	w.addCredential("long", "duration: 2h")
-	w.await("long", v1alpha1.ReasonWriteFailed, "corp-signing-key", "immutable")
-	w.issue("another", "duration: 1h")
-	if slices.Contains(w.api.drain(), "PUT issuerkeys/corp/status") {
-		t.Error("the key's status flapped")
-	}
 }

@@ -423,6 +423,12 @@ spec:
                 required:
                 - keys
                 type: object
+              longestDuration:
+                description: |-
+                  LongestDuration is that of the longest credential that the active key may have
+                  signed. Like WithdrawnKeys, it repeats what the keys' Secret holds, in case
+                  that cannot be written or is reverted.
+                type: string
               nextRotation:
                 description: NextRotation is when the next key is published or, once
                   it is, signs.
@@ -433,9 +439,21 @@ spec:
                   describes.
                 format: int64
                 type: integer
+              observedRotate:
+                description: |-
+                  ObservedRotate is the last value of the annotation sdjwt.dev/rotate that was
+                  seen while the keys were there. Only a later request replaces a lost key.
+                type: string
               remoteKey:
                 description: RemoteKey is the name of the key in spec.keyStore.
                 type: string
+              withdrawnKeys:
+                description: WithdrawnKeys are the ids of the keys that are never
+                  published again.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: atomic
             type: object
         type: object
     served: true

@@ -3,7 +3,6 @@ package keyring
 import (
 	"cmp"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -14,9 +13,10 @@ type Wanted struct {
 	// Algorithm is that of generated keys.
 	Algorithm sdjwt.Algorithm
 	// Imports says that no key may be generated. Imported is the key to use, or
-	// nil while it cannot be read.
+	// nil while it cannot be used. Remote is set if its private part stays away.
 	Imports  bool
 	Imported *sdjwt.PrivateKey
+	Remote   *Remote
 
 	Every        time.Duration // no schedule if zero
 	PublishAhead time.Duration
@@ -26,8 +26,17 @@ type Wanted struct {
 
 	Rotate   string   // a request, if it differs from the last
 	Withdraw []string // key ids
+	// Hold keeps the active key, if there is one: no rotation starts or ends.
+	Hold bool
+	// ActiveLost says that the active key cannot sign again, so a request replaces it at once.
+	ActiveLost bool
+
 	// Listed are the keys that verifiers see now.
 	Listed sdjwt.KeySet
+	// Signing is the id of the key that has signed until now, and Signed the duration of its
+	// longest token. A ring that could not be written, or was reverted, may know less.
+	Signing string
+	Signed  time.Duration
 }
 
 // A Change is a step that [Ring.Advance] took.
@@ -40,51 +49,29 @@ type Change struct {
 const (
 	Staged    = "KeyStaged"
 	Activated = "KeyActivated"
-	Withdrawn = "KeyWithdrawn"
-	Dropped   = "KeyDropped"
 )
-
-// ImportedKey gives key its algorithm and an id that depends on nothing else, so
-// that one key under two algorithms is two entries of a JWKS.
-func ImportedKey(key *sdjwt.PrivateKey, alg sdjwt.Algorithm) (*sdjwt.PrivateKey, error) {
-	usual, err := sdjwt.NewPrivateKey(key.Signer, "")
-	if err != nil {
-		return nil, err
-	}
-	imported, err := sdjwt.NewPrivateKey(key.Signer, cmp.Or(alg, key.Algorithm))
-	if err == nil && imported.Algorithm != usual.Algorithm {
-		imported.ID += "." + string(imported.Algorithm)
-	}
-	return imported, err
-}
-
-// thumbprint returns the part of a key id that names the key itself. The id may
-// be a DID URL, as in the tokens of the format ebsi.
-func thumbprint(id string) string {
-	own, _, _ := strings.Cut(id[strings.LastIndexByte(id, '#')+1:], ".")
-	return own
-}
-
-// Names reports whether one of ids names the key that has this id.
-func Names(ids []string, id string) bool {
-	return slices.ContainsFunc(ids, func(other string) bool { return thumbprint(other) == thumbprint(id) })
-}
 
 // Advance takes every step that is due at now.
 func (r *Ring) Advance(w Wanted, now time.Time) ([]Change, error) {
 	a := advance{Ring: r, wanted: w, now: now}
-	a.keepListed()
-	a.withdraw()
-	if err := a.stage(); err != nil {
-		return nil, err
+	a.catchUp()
+	if r.At(Active) == nil || !w.Hold && !r.Crowded(w, now) {
+		if err := a.stage(); err != nil {
+			return nil, err
+		}
+		a.activate()
+		r.Rotated = cmp.Or(w.Rotate, r.Rotated)
 	}
-	a.activate()
-	a.drop()
-	if active := r.At(Active); active != nil {
-		active.Longest = max(active.Longest, int64(w.Longest/time.Second))
-	}
-	r.Rotated = cmp.Or(w.Rotate, r.Rotated)
+	a.finish()
 	return a.changes, nil
+}
+
+// Uphold is [Ring.Advance] for a ring that cannot be stored. It takes only the steps that
+// the same [Wanted] would bring about again, so it makes no key and activates none.
+func (r *Ring) Uphold(w Wanted, now time.Time) {
+	a := advance{Ring: r, wanted: w, now: now}
+	a.catchUp()
+	a.finish()
 }
 
 type advance struct {
@@ -102,41 +89,17 @@ func (a *advance) listed(key *Key) bool {
 	return slices.ContainsFunc(a.wanted.Listed, func(k sdjwt.PublicKey) bool { return k.ID == key.Public.ID })
 }
 
-// keepListed takes in public keys that the ring does not know, after a loss or a
-// restore. What they signed is unknown, so they stay for the longest time.
-func (a *advance) keepListed() {
-	for _, public := range a.wanted.Listed {
-		if a.byID(public.ID) == nil && !Names(a.Withdrawn, public.ID) {
-			a.Keys = append(a.Keys, &Key{Stage: Retired, Public: public, KeepUntil: a.now.Add(a.wanted.MaxDuration).Unix()})
-		}
-	}
-}
-
-func (a *advance) withdraw() {
-	a.Keys = slices.DeleteFunc(a.Keys, func(key *Key) bool {
-		if !Names(a.wanted.Withdraw, key.Public.ID) {
-			return false
-		}
-		a.Withdrawn = append(a.Withdrawn, thumbprint(key.Public.ID))
-		a.note(Withdrawn, key)
-		return true
-	})
-}
-
 // stage makes sure that the key which ought to sign is active or next.
 func (a *advance) stage() error {
 	w := a.wanted
-	if w.Imports && (w.Imported == nil || Names(slices.Concat(a.Withdrawn, w.Withdraw), w.Imported.ID)) {
+	if w.Imports && !a.mayImport() {
 		return nil
 	}
-	if next := a.At(Next); next != nil && !a.fits(next) {
+	if next := a.At(Next); next != nil && !w.fits(next) {
 		a.retire(next)
 	}
 	newest := cmp.Or(a.At(Next), a.At(Active))
-	if newest != nil && a.fits(newest) && (w.Imports || newest.Stage == Next || !a.rotationDue(newest)) {
-		if w.Imports {
-			newest.Certificates, newest.signer = w.Imported.Certificates, w.Imported
-		}
+	if newest != nil && w.fits(newest) && (w.Imports || newest.Stage == Next || !a.requested(w) && !w.scheduled(newest, a.now)) {
 		return nil
 	}
 	signer := w.Imported
@@ -149,16 +112,35 @@ func (a *advance) stage() error {
 	return a.add(signer)
 }
 
-func (a *advance) fits(key *Key) bool {
-	if a.wanted.Imports {
-		return key.Public.ID == a.wanted.Imported.ID
-	}
-	return !key.Imported && key.Public.Algorithm == a.wanted.Algorithm
+func (a *advance) mayImport() bool {
+	w := a.wanted
+	return w.Imported != nil && !Names(slices.Concat(a.Withdrawn, w.Withdraw), w.Imported.ID)
 }
 
-func (a *advance) rotationDue(active *Key) bool {
-	w := a.wanted
-	return w.Rotate != "" && w.Rotate != a.Rotated || w.Every > 0 && !a.now.Before(active.after(w.Every))
+func (w Wanted) fits(key *Key) bool {
+	if w.Imports {
+		return key.Public.ID == w.Imported.ID
+	}
+	return !key.Imported && key.Public.Algorithm == w.Algorithm
+}
+
+func (r *Ring) requested(w Wanted) bool { return w.Rotate != "" && w.Rotate != r.Rotated }
+
+func (w Wanted) scheduled(active *Key, now time.Time) bool {
+	return w.Every > 0 && !now.Before(active.after(w.Every))
+}
+
+// MaxPublished is the number of published keys from which only the schedule starts a
+// rotation. Without it, two tools that fight over an IssuerKey could fill its status.
+const MaxPublished = 64
+
+// Crowded reports whether a rotation has to wait, because of [MaxPublished].
+func (r *Ring) Crowded(w Wanted, now time.Time) bool {
+	active := r.At(Active)
+	if active == nil || w.Imports || active.Imported || r.At(Next) != nil || w.scheduled(active, now) {
+		return false
+	}
+	return (r.requested(w) || !w.fits(active)) && len(r.Published(now)) >= MaxPublished
 }
 
 // after returns the first whole second that is d or more past Since.
@@ -167,25 +149,36 @@ func (k *Key) after(d time.Duration) time.Time {
 }
 
 func (a *advance) add(signer *sdjwt.PrivateKey) error {
-	private, err := signer.JWK()
-	if err != nil {
-		return err
-	}
 	key := a.byID(signer.ID) // an imported key can come back from retirement
 	if key == nil {
 		key = &Key{Public: signer.Public()}
 		a.Keys = append(a.Keys, key)
 	}
 	key.Stage, key.Imported, key.Since = Next, a.wanted.Imports, 0
-	key.Private, key.Certificates, key.signer = private, signer.Certificates, signer
 	if a.At(Active) != nil {
 		a.note(Staged, key)
 	}
-	return nil
+	return key.take(signer, a.wanted.Remote)
+}
+
+// take sets the private part of a key, or where that is.
+func (k *Key) take(signer *sdjwt.PrivateKey, remote *Remote) error {
+	if remote != nil {
+		if k.Remote == nil || k.Remote.Store != remote.Store || k.Remote.Version != remote.Version { // each proof differs
+			k.Remote = remote
+		}
+		k.Imported, k.Private, k.Certificates, k.signer = true, nil, nil, nil
+		return nil
+	}
+	private, err := signer.JWK()
+	if err == nil {
+		k.Remote, k.Private, k.Certificates, k.signer = nil, private, signer.Certificates, signer
+	}
+	return err
 }
 
 func (a *advance) activate() {
-	next, active := a.At(Next), a.At(Active)
+	w, next, active := a.wanted, a.At(Next), a.At(Active)
 	if next == nil {
 		return
 	}
@@ -193,7 +186,9 @@ func (a *advance) activate() {
 		if next.Since == 0 && a.listed(next) {
 			next.Since = a.now.Add(time.Second - 1).Unix()
 		}
-		if next.Since == 0 || a.now.Before(next.after(a.wanted.PublishAhead)) {
+		due := next.Since != 0 && !a.now.Before(next.after(w.PublishAhead)) || w.ActiveLost && a.requested(w)
+		// The old private key is erased only for one that is known to sign.
+		if !due || w.Imports && !a.mayImport() {
 			return
 		}
 		a.retire(active)
@@ -206,22 +201,13 @@ func (a *advance) activate() {
 const listLife = 24 * time.Hour
 
 func (a *advance) retire(key *Key) {
-	if key.Stage == Active && key.Longest == 0 { // it may have signed lists for earlier keys' tokens
-		key.Longest = int64(min(a.LongestLeft(a.now), listLife) / time.Second)
-	}
-	*key = Key{Stage: Retired, Public: key.Public, KeepUntil: max(key.KeepUntil, a.now.Unix()+key.Longest)}
-}
-
-// drop forgets a spent key only once it is unlisted, or keepListed would bring it
-// back.
-func (a *advance) drop() {
-	a.Keys = slices.DeleteFunc(a.Keys, func(key *Key) bool {
-		if !key.spent(a.now) || a.listed(key) {
-			return false
+	if key.Stage == Active {
+		if key.Longest == 0 { // it may have signed lists for earlier keys' tokens
+			key.Longest = int64(min(a.LongestLeft(a.now), listLife) / time.Second)
 		}
-		a.note(Dropped, key)
-		return true
-	})
+		key.KeepUntil = max(key.KeepUntil, a.now.Unix()+key.Longest)
+	}
+	*key = Key{Stage: Retired, Public: key.Public, KeepUntil: key.KeepUntil}
 }
 
 // NextRotation returns when the next key is staged or, once it is, signs. It is
@@ -236,13 +222,14 @@ func (r *Ring) NextRotation(w Wanted) time.Time {
 	return time.Time{}
 }
 
-// NextStep returns when [Ring.Advance] has work again, or zero.
-func (r *Ring) NextStep(w Wanted, now time.Time) time.Time {
-	step := r.NextRotation(w)
+// Steps returns the times at which the clock alone gives [Ring.Advance] work. Some may
+// be zero, or have passed while a rotation is blocked.
+func (r *Ring) Steps(w Wanted) []time.Time {
+	steps := []time.Time{r.NextRotation(w)}
 	for _, key := range r.Keys {
-		if until := time.Unix(key.KeepUntil, 0); key.Stage == Retired && !key.spent(now) && (step.IsZero() || until.Before(step)) {
-			step = until
+		if key.Stage == Retired {
+			steps = append(steps, time.Unix(key.KeepUntil, 0))
 		}
 	}
-	return step
+	return steps
 }

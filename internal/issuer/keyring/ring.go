@@ -13,13 +13,20 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// Version is the stored layout.
-const Version = 1
+// The stored layouts. A ring has the first one that can hold it, so that an earlier
+// release reads all that it understands, and leaves the rest alone.
+const (
+	localLayout = 1
+	// laterLayout adds Ring.ForPods and Key.Remote.
+	laterLayout = 2
+)
 
 // A Ring is what a signing key's Secret stores.
 type Ring struct {
 	Version int          `json:"version"`
 	Format  sdjwt.Format `json:"format"`
+	// ForPods says that the keys sign for pods, and never for Secrets.
+	ForPods bool `json:"forPods,omitempty"`
 	// Issuer is the default iss, fixed when the first key was made.
 	Issuer string `json:"issuer"`
 	Keys   []*Key `json:"keys"`
@@ -46,6 +53,7 @@ type Key struct {
 	Private      json.RawMessage `json:"private,omitempty"` // a JWK; erased at retirement
 	Certificates [][]byte        `json:"certificates,omitempty"`
 	Imported     bool            `json:"imported,omitempty"`
+	Remote       *Remote         `json:"remote,omitempty"` // in place of Private
 	// Since is when a next key was seen published, or an active one began to sign.
 	Since int64 `json:"since,omitempty"`
 	// Longest is the duration of the longest token that it may have signed. It is
@@ -57,9 +65,25 @@ type Key struct {
 	signer *sdjwt.PrivateKey
 }
 
+// A Remote says where a key's private part is. Its name there is not stored, since a
+// tenant who can write the ring could then choose it.
+type Remote struct {
+	Store   string `json:"store"`
+	Version string `json:"version"`
+	// Proof is the key's signature under the name of its IssuerKey.
+	Proof []byte `json:"proof"`
+}
+
 // New returns a ring without keys.
 func New(format sdjwt.Format, issuer string) *Ring {
-	return &Ring{Version: Version, Format: format, Issuer: issuer}
+	return &Ring{Format: format, Issuer: issuer}
+}
+
+func (r *Ring) layout() int {
+	if r.ForPods || r.find(func(k *Key) bool { return k.Remote != nil }) != nil {
+		return laterLayout
+	}
+	return localLayout
 }
 
 // Decode reads a stored ring, and checks each private key. No error quotes it.
@@ -67,11 +91,11 @@ func Decode(data []byte) (*Ring, error) {
 	var head struct {
 		Version int `json:"version"`
 	}
-	if json.Unmarshal(data, &head) == nil && head.Version > Version {
+	if json.Unmarshal(data, &head) == nil && head.Version > laterLayout {
 		return nil, fmt.Errorf("its layout %d is from a later release", head.Version)
 	}
 	r := new(Ring)
-	if json.Unmarshal(data, r) != nil || r.Version != Version || r.Issuer == "" || slices.Contains(r.Keys, nil) {
+	if json.Unmarshal(data, r) != nil || r.Issuer == "" || slices.Contains(r.Keys, nil) || r.Version != r.layout() {
 		return nil, errors.New("it is not a keyring")
 	}
 	if len(r.Keys) == 0 && len(r.Withdrawn) == 0 {
@@ -94,9 +118,18 @@ func (k *Key) load() (err error) {
 	if k.Stage == Retired && k.Public.Key != nil {
 		return nil
 	}
-	k.signer, err = sdjwt.ParsePrivateKey(k.Private)
-	if err != nil || k.Stage != Active && k.Stage != Next || !k.matchesSigner() {
-		return errors.New("one of its keys is damaged")
+	damaged := errors.New("one of its keys is damaged")
+	if k.Stage != Active && k.Stage != Next {
+		return damaged
+	}
+	if k.Remote != nil {
+		if k.Private != nil || !k.Imported || k.Remote.Store == "" || k.Remote.Version == "" || !jose.Fits(string(k.Public.Algorithm), k.Public.Key) {
+			return damaged
+		}
+		return nil
+	}
+	if k.signer, err = sdjwt.ParsePrivateKey(k.Private); err != nil || !k.matchesSigner() {
+		return damaged
 	}
 	k.signer.Certificates = k.Certificates
 	return nil
@@ -108,9 +141,12 @@ func (k *Key) matchesSigner() bool {
 }
 
 // Encode returns the ring as it is stored.
-func (r *Ring) Encode() ([]byte, error) { return json.Marshal(r) }
+func (r *Ring) Encode() ([]byte, error) {
+	r.Version = r.layout()
+	return json.Marshal(r)
+}
 
-// Signer returns the private key of a next or an active key.
+// Signer returns the private key of a next or an active key, or nil for a remote one.
 func (k *Key) Signer() *sdjwt.PrivateKey { return k.signer }
 
 // At returns the key at the stage Next or Active, or nil.
@@ -123,6 +159,21 @@ func (r *Ring) find(match func(*Key) bool) *Key {
 		return r.Keys[i]
 	}
 	return nil
+}
+
+// Knows reports whether the ring holds the key that has this id, or has withdrawn it.
+func (r *Ring) Knows(id string) bool { return r.byID(id) != nil || Names(r.Withdrawn, id) }
+
+// Precedes reports whether r is an earlier state of later, and lacks a key of it or a
+// step that it has taken. A ring of other keys precedes none.
+func (r *Ring) Precedes(later *Ring) bool {
+	if active := r.At(Active); active != nil && !later.Knows(active.Public.ID) {
+		return false
+	}
+	return slices.ContainsFunc(later.Keys, func(key *Key) bool {
+		ours := r.byID(key.Public.ID)
+		return key.Stage != Retired && !r.Knows(key.Public.ID) || key.Stage == Active && ours != nil && ours.Stage == Next
+	})
 }
 
 // Published returns the keys that verifiers need at now.

@@ -92,7 +92,7 @@ func TestADamagedRingIsRefused(t *testing.T) {
 	good := string(encode(t, ring))
 	for text, want := range map[string]string{
 		good[:len(good)/2]:                             "not a keyring",
-		`{"version":2}`:                                "later release",
+		`{"version":3}`:                                "later release",
 		`{"version":1,"issuer":"i","keys":[]}`:         "no key",
 		strings.Replace(good, "Active", "Next", 1):     "one active key",
 		strings.Replace(good, `"d":"`, `"d":"BBBB`, 1): "damaged",
@@ -112,6 +112,9 @@ func FuzzARingThatOpensCanSignAndIsStoredAgain(f *testing.F) {
 			return
 		}
 		active := step(t, ring, keyring.Wanted{}, 0).At(keyring.Active)
+		if active.Remote != nil {
+			return
+		}
 		token, err := sdjwt.Issue(sdjwt.Claims{}, sdjwt.FormatSDJWT, sdjwt.IssueOptions{Key: active.Signer()})
 		if err == nil {
 			_, err = sdjwt.Receive(token, sdjwt.FormatSDJWT, sdjwt.ReceiveOptions{Keys: ring.Published(start), Now: start})

@@ -1,0 +1,125 @@
+package controllers
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// newestRemoteKey returns what spec.keyStore last had under the IssuerKey's name.
+func (r *keyReconciler) newestRemoteKey(key *v1alpha1.IssuerKey) keySource {
+	query := keystore.Query{Owner: client.ObjectKeyFromObject(key), Store: key.Spec.KeyStore, Algorithm: sdjwt.Algorithm(key.Spec.Algorithm)}
+	answer := r.stores.Ask(query)
+	source := keySource{query: query, storeErr: answer.Err}
+	if store := r.stores.Stores.For(query.Store, key.Namespace); store != nil {
+		source.remoteName = store.KeyName(query.Owner)
+	}
+	if answer.Err == nil {
+		source.key, source.storeErr = keyring.ImportedKey(answer.Key, "")
+	}
+	if source.storeErr != nil {
+		source.fault = r.storeFault(key, query, source.storeErr, false)
+	} else {
+		source.remote = &keyring.Remote{Store: query.Store, Version: answer.Version, Proof: answer.Proof}
+	}
+	return source
+}
+
+// An activeSigner is the means to sign with a ring's active key, or why there is none.
+// It is zero for a ring without such a key.
+type activeSigner struct {
+	key   *sdjwt.PrivateKey
+	fault *obstacle
+	// lost says that only a person can bring the key back, and remade that spec.keyStore
+	// has another in its place.
+	lost, remade bool
+
+	// For a remote key that is not the newest: what was asked, and whether the answer is still to come.
+	query   keystore.Query
+	pending bool
+}
+
+func (r *keyReconciler) signerOf(f *keyFacts, ring *keyring.Ring) activeSigner {
+	active := activeKey(ring)
+	switch newest := f.source; {
+	case active == nil:
+		return activeSigner{}
+	case active.Remote == nil:
+		return activeSigner{key: active.Signer()}
+	case newest.key != nil && newest.key.ID == active.Public.ID:
+		return activeSigner{key: newest.key}
+	}
+	thumbprint, _ := active.Public.Thumbprint() // the ring has checked the key
+	query := keystore.Query{
+		Owner: client.ObjectKeyFromObject(f.key), Store: active.Remote.Store, Algorithm: active.Public.Algorithm,
+		Version: active.Remote.Version, Thumbprint: thumbprint,
+	}
+	answer := r.askForEarlier(f.source, query, active)
+	if answer.Err == nil {
+		return activeSigner{query: query, key: &sdjwt.PrivateKey{Signer: answer.Key.Signer, ID: active.Public.ID, Algorithm: active.Public.Algorithm}}
+	}
+	pending := errors.Is(answer.Err, keystore.ErrPending)
+	return activeSigner{
+		query: query, pending: pending, fault: r.storeFault(f.key, query, answer.Err, true),
+		lost:   !pending && !errors.Is(answer.Err, keystore.ErrUnavailable),
+		remade: errors.Is(answer.Err, keystore.ErrReplaced) && query.Store == f.key.Spec.KeyStore,
+	}
+}
+
+func activeKey(ring *keyring.Ring) *keyring.Key {
+	if ring == nil {
+		return nil
+	}
+	return ring.At(keyring.Active)
+}
+
+var errUnproven = errors.New("is not proven to be this IssuerKey's")
+
+// askForEarlier asks for an active key that the spec's store does not offer as its newest.
+func (r *keyReconciler) askForEarlier(newest keySource, query keystore.Query, active *keyring.Key) keystore.Answer {
+	sameStore := newest.query.Store == query.Store
+	if sameStore && errors.Is(newest.storeErr, keystore.ErrMissing) { // AWS would sign on without the alias
+		return keystore.Answer{Err: newest.storeErr}
+	}
+	if !keystore.Proves(active.Remote.Proof, active.Public, query.Owner) {
+		return keystore.Answer{Err: errUnproven}
+	}
+	answer := r.stores.Ask(query)
+	if sameStore && errors.Is(answer.Err, keystore.ErrPending) && errors.Is(newest.storeErr, keystore.ErrUnavailable) {
+		answer.Err = newest.storeErr // a store that hangs is waited for once
+	}
+	return answer
+}
+
+// storeFault words a store's answer about a key that is yet to sign, or about the active one.
+func (r *keyReconciler) storeFault(key *v1alpha1.IssuerKey, query keystore.Query, err error, active bool) *obstacle {
+	store := r.stores.Stores.For(query.Store, key.Namespace)
+	if store == nil {
+		return blocked(v1alpha1.ReasonInvalidSpec,
+			"spec.keyStore: the operator has no key store %s for the namespace %s; name another, or have the administrator add it to --key-stores", query.Store, key.Namespace)
+	}
+	if errors.Is(err, keystore.ErrUnavailable) || errors.Is(err, keystore.ErrPending) {
+		return blocked(v1alpha1.ReasonKeyStoreUnavailable, "Cannot use the key %s, since %v. This is retried", store.KeyName(query.Owner), err)
+	}
+	name := store.KeyName(query.Owner)
+	message := fmt.Sprintf("The key %s in the key store %s %v", name, query.Store, err)
+	create := store.CreateCommand(name, cmp.Or(query.Algorithm, sdjwt.ES256))
+	switch {
+	case active && errors.Is(err, keystore.ErrMissing):
+		return blocked(v1alpha1.ReasonKeyLost, "%s any more. Restore it, or make another with `%s` and then run: %s", message, create, rotateHint(key))
+	case active:
+		return blocked(v1alpha1.ReasonKeyLost, "%s. Restore or enable it. Or, once a new key is in its place, let that sign at once: %s", message, rotateHint(key))
+	case errors.Is(err, keystore.ErrMissing):
+		return blocked(v1alpha1.ReasonSourceMissing, "%s. The operator makes no remote key; have the administrator run: %s", message, create)
+	case errors.Is(err, keystore.ErrDisabled):
+		return blocked(v1alpha1.ReasonSourceMissing, "%s. Enable it, or put another in its place", message)
+	}
+	return blocked(v1alpha1.ReasonInvalidSpec, "%s. Change spec.algorithm, or replace the key", message)
+}
