@@ -85,3 +85,6 @@ const (
 	ReasonRotationBlocked     = "RotationBlocked"     // the keys' Secret cannot be written, so the active key signs on
 	ReasonCertificateNotValid = "CertificateNotValid" // the imported certificate has expired, or is not valid yet
 )
+
+// ReasonNoEndpoint says that the controller serves no endpoint at which pods could fetch.
+const ReasonNoEndpoint = "NoEndpoint"

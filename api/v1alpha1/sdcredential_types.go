@@ -9,6 +9,8 @@ import (
 //
 // +kubebuilder:validation:XValidation:rule="!has(self.renewBefore) || 2.0 * (double(duration(self.renewBefore.replace('d', 'h')).getSeconds()) + (self.renewBefore.contains('d') ? double(self.renewBefore.split('d')[0]) * 82800.0 : 0.0)) <= (double(duration(self.duration.replace('d', 'h')).getSeconds()) + (self.duration.contains('d') ? double(self.duration.split('d')[0]) * 82800.0 : 0.0))",message="must be half of duration at most",fieldPath=".renewBefore"
 // +kubebuilder:validation:XValidation:rule="self.batchSize == 1 || self.holder.binding != 'Provided'",message="members of a batch share no holder key; use the binding Generated, or a batchSize of 1",fieldPath=".batchSize"
+// +kubebuilder:validation:XValidation:rule="self.holder.binding != 'Pod' || has(self.serviceAccountName)",message="the binding Pod needs the service account whose pods get the credential",fieldPath=".serviceAccountName"
+// +kubebuilder:validation:XValidation:rule="self.holder.binding == 'Pod' || !has(self.podClaims) || size(self.podClaims) == 0",message="needs the binding Pod",fieldPath=".podClaims"
 type SDCredentialSpec struct {
 	// IssuerKeyRef names the key that signs.
 	IssuerKeyRef IssuerKeyRef `json:"issuerKeyRef"`
@@ -20,7 +22,8 @@ type SDCredentialSpec struct {
 	// +optional
 	Type string `json:"type,omitempty"`
 
-	// ServiceAccountName sets sub to system:serviceaccount:<namespace>:<name>.
+	// ServiceAccountName sets sub to system:serviceaccount:<namespace>:<name>. With
+	// the binding Pod, only this account's pods get the credential.
 	// +optional
 	ServiceAccountName ObjectName `json:"serviceAccountName,omitempty"`
 
@@ -36,6 +39,13 @@ type SDCredentialSpec struct {
 	// +listMapKey=claim
 	// +optional
 	ClaimsFrom []ClaimSource `json:"claimsFrom,omitempty"`
+
+	// PodClaims are the members of the claim pod, which the API server vouches for.
+	// They need the binding Pod.
+	// +kubebuilder:validation:MaxItems=4
+	// +listType=set
+	// +optional
+	PodClaims []PodClaim `json:"podClaims,omitempty"`
 
 	// Disclosable are the paths of the claims that a holder can withhold. The
 	// default is each top-level claim; [] hides nothing.
@@ -152,7 +162,7 @@ type Decoys struct {
 
 // A Binding says where the holder's key comes from.
 //
-// +kubebuilder:validation:Enum=Generated;Provided;None
+// +kubebuilder:validation:Enum=Generated;Provided;None;Pod
 type Binding string
 
 // The bindings.
@@ -160,6 +170,20 @@ const (
 	BindingGenerated Binding = "Generated" // a new key at each issuance, in the Secret
 	BindingProvided  Binding = "Provided"  // a key that the workload already has
 	BindingNone      Binding = "None"      // whoever has the token can use it
+	BindingPod       Binding = "Pod"       // each pod makes its own key, and fetches its own token
+)
+
+// A PodClaim is a fact about the pod that holds a credential.
+//
+// +kubebuilder:validation:Enum=name;uid;node;images
+type PodClaim string
+
+// The members of the claim pod.
+const (
+	PodName   PodClaim = "name"
+	PodUID    PodClaim = "uid"
+	PodNode   PodClaim = "node"   // the name of its node
+	PodImages PodClaim = "images" // those of all its containers, as its spec names them
 )
 
 // Holder binds a credential to a key.

@@ -558,6 +558,11 @@ func (in *SDCredentialSpec) DeepCopyInto(out *SDCredentialSpec) {
 			(*in)[i].DeepCopyInto(&(*out)[i])
 		}
 	}
+	if in.PodClaims != nil {
+		in, out := &in.PodClaims, &out.PodClaims
+		*out = make([]PodClaim, len(*in))
+		copy(*out, *in)
+	}
 	if in.Disclosable != nil {
 		in, out := &in.Disclosable, &out.Disclosable
 		*out = make([]Path, len(*in))

@@ -102,6 +102,9 @@ func checkState(state v1alpha1.State) error {
 func (i *issue) issuerOf(spec v1alpha1.IssuerKeySpec) (issuance.Issuer, error) {
 	declared := sdjwt.Format(cmp.Or(spec.Format, v1alpha1.DefaultFormat))
 	issuer := issuance.Issuer{Name: cmp.Or(i.issuer, spec.Issuer), Format: cmp.Or(i.format, declared)}
+	if spec.Holders == v1alpha1.HoldersPods {
+		return issuer, errors.New("the IssuerKey has holders: Pods, so it signs only for pods that prove who they are to the controller; use another key")
+	}
 	if issuer.Format == declared || spec.Format == "" {
 		issuer.Typ = spec.Typ
 	}

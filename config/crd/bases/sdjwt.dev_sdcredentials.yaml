@@ -213,6 +213,7 @@ spec:
                     - Generated
                     - Provided
                     - None
+                    - Pod
                     type: string
                   did:
                     description: DID is a did:key or a did:jwk.
@@ -289,6 +290,21 @@ spec:
                   type: string
                 maxItems: 10000
                 type: array
+              podClaims:
+                description: |-
+                  PodClaims are the members of the claim pod, which the API server vouches for.
+                  They need the binding Pod.
+                items:
+                  description: A PodClaim is a fact about the pod that holds a credential.
+                  enum:
+                  - name
+                  - uid
+                  - node
+                  - images
+                  type: string
+                maxItems: 4
+                type: array
+                x-kubernetes-list-type: set
               renewBefore:
                 description: |-
                   RenewBefore is how long before expiry a token is replaced at the latest; a
@@ -332,7 +348,9 @@ spec:
                 - General
                 type: string
               serviceAccountName:
-                description: ServiceAccountName sets sub to system:serviceaccount:<namespace>:<name>.
+                description: |-
+                  ServiceAccountName sets sub to system:serviceaccount:<namespace>:<name>. With
+                  the binding Pod, only this account's pods get the credential.
                 maxLength: 253
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
@@ -371,6 +389,14 @@ spec:
               message: members of a batch share no holder key; use the binding Generated,
                 or a batchSize of 1
               rule: self.batchSize == 1 || self.holder.binding != 'Provided'
+            - fieldPath: .serviceAccountName
+              message: the binding Pod needs the service account whose pods get the
+                credential
+              rule: self.holder.binding != 'Pod' || has(self.serviceAccountName)
+            - fieldPath: .podClaims
+              message: needs the binding Pod
+              rule: self.holder.binding == 'Pod' || !has(self.podClaims) || size(self.podClaims)
+                == 0
           status:
             description: SDCredentialStatus describes the tokens in the Secret.
             properties:

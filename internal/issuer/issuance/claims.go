@@ -35,7 +35,7 @@ func (r *Request) readClaims(credential *v1alpha1.SDCredential, read SourceReade
 			return invalid("claims", "%v", err)
 		}
 	}
-	for _, name := range slices.Concat(operatorClaims, formatClaims[r.issuer.Format], []string{"sub", "id", "credentialSubject"}) {
+	for _, name := range slices.Concat(operatorClaims, formatClaims[r.issuer.Format], []string{"sub", "id", "credentialSubject", podClaim}) {
 		if value, ok := r.Claims[name]; ok {
 			if err := r.checkClaim("claims."+name, name, value); err != nil {
 				return err
@@ -80,7 +80,7 @@ func (r *Request) readSource(field string, source v1alpha1.ClaimSource, read Sou
 }
 
 func (r *Request) checkClaim(field, name string, value any) error {
-	if slices.Contains(operatorClaims, name) || slices.Contains(formatClaims[r.issuer.Format], name) {
+	if slices.Contains(operatorClaims, name) || slices.Contains(formatClaims[r.issuer.Format], name) || name == podClaim && r.ForPods() {
 		return invalid(field, "the operator alone writes %s; remove it or choose another name", name)
 	}
 	subjects := []any{value}

@@ -48,7 +48,8 @@ func invalid(field, format string, args ...any) error {
 
 // A Request is a spec with its defaults and sources resolved, and checked.
 type Request struct {
-	// Claims are those of the spec and its sources, with sub.
+	// Claims are those of the spec and its sources, with sub. They and Hidden leave out
+	// the claim pod, which differs from pod to pod.
 	Claims sdjwt.Claims
 	// Hidden are the paths of the claims that get a disclosure.
 	Hidden []string
@@ -58,9 +59,10 @@ type Request struct {
 	RenewBefore time.Duration
 	BatchSize   int
 
-	issuer  Issuer
-	binding v1alpha1.Binding
-	options sdjwt.IssueOptions
+	issuer    Issuer
+	binding   v1alpha1.Binding
+	podClaims []v1alpha1.PodClaim // sorted
+	options   sdjwt.IssueOptions
 }
 
 // A SourceReader returns the value that an entry of claimsFrom names.
@@ -88,12 +90,15 @@ func NewRequest(credential *v1alpha1.SDCredential, issuer Issuer, read SourceRea
 	if err := r.readHolder(spec.Holder); err != nil {
 		return nil, err
 	}
+	if err := r.readPods(spec); err != nil {
+		return nil, err
+	}
 	if err := r.readClaims(credential, read); err != nil {
 		return nil, err
 	}
 	var err error
-	r.Hidden, err = sdjwt.HiddenPaths(r.Claims, issuer.Format, r.trialOptions())
-	return r, asSpecError(err)
+	r.Hidden, err = r.hiddenFor(standInPod)
+	return r, err
 }
 
 func (r *Request) readDurations(spec *v1alpha1.SDCredentialSpec) (err error) {
@@ -119,14 +124,14 @@ func (r *Request) readHolder(holder v1alpha1.Holder) error {
 	r.binding = cmp.Or(holder.Binding, v1alpha1.BindingGenerated)
 	hasKey, hasDID := holder.PublicKey != nil, holder.DID != ""
 	switch r.binding {
-	case v1alpha1.BindingGenerated, v1alpha1.BindingNone:
+	case v1alpha1.BindingGenerated, v1alpha1.BindingNone, v1alpha1.BindingPod:
 		if hasKey || hasDID {
 			return invalid("holder", "publicKey and did need the binding Provided")
 		}
 		return nil
 	case v1alpha1.BindingProvided:
 	default:
-		return invalid("holder.binding", "%q is unknown; use Generated, Provided or None", r.binding)
+		return invalid("holder.binding", "%q is unknown; use Generated, Provided, None or Pod", r.binding)
 	}
 	switch {
 	case hasKey == hasDID:
@@ -154,7 +159,7 @@ func (r *Request) trialOptions() sdjwt.IssueOptions {
 	if r.issuer.HasStatus {
 		o.Status = &sdjwt.StatusReference{URI: "trial"}
 	}
-	if r.binding == v1alpha1.BindingGenerated {
+	if r.binding == v1alpha1.BindingGenerated || r.ForPods() {
 		o.Holder = &standIn
 	}
 	return o
@@ -180,10 +185,14 @@ func asSpecError(err error) error {
 // Receipts store it: a change to how it is computed re-issues every credential.
 func (r *Request) Digest() ([sha256.Size]byte, error) {
 	o := r.options
-	text, err := jsonvalue.Marshal([]any{
+	inputs := []any{
 		r.issuer.Name, string(r.issuer.Format), r.issuer.Typ, r.issuer.HasStatus,
 		r.Claims, r.Hidden, o.Type, o.Decoys, o.PadTo, string(o.Hash), string(o.Serialization),
 		string(r.binding), o.Holder, o.HolderDID, int64(r.Duration / time.Second), r.BatchSize,
-	})
+	}
+	if len(r.podClaims) > 0 { // Hidden leaves out the paths within pod
+		inputs = append(inputs, r.podClaims, o.Disclosable, o.Plain)
+	}
+	text, err := jsonvalue.Marshal(inputs)
 	return sha256.Sum256(text), err
 }

@@ -16,6 +16,9 @@ const maxSecretSize = 1 << 20
 // against published, which becomes issuer.jwks. With a status list, statuses
 // holds an entry for each member of the batch.
 func (r *Request) Sign(key *sdjwt.PrivateKey, published sdjwt.KeySet, now time.Time, statuses []sdjwt.StatusReference) (map[string][]byte, error) {
+	if r.ForPods() {
+		return nil, invalid("holder.binding", "with Pod, each pod fetches its own token and none is stored")
+	}
 	if r.issuer.HasStatus && len(statuses) != r.BatchSize {
 		return nil, fmt.Errorf("%d status entries were given for %d tokens", len(statuses), r.BatchSize)
 	}
@@ -37,12 +40,9 @@ func (r *Request) Sign(key *sdjwt.PrivateKey, published sdjwt.KeySet, now time.T
 				return nil, err
 			}
 		}
-		token, err := sdjwt.Issue(r.Claims, r.issuer.Format, o)
+		token, err := r.signOne(r.Claims, o, published, now)
 		if err != nil {
-			return nil, asSpecError(err)
-		}
-		if _, err := sdjwt.Receive(token, r.issuer.Format, sdjwt.ReceiveOptions{Keys: published, Now: now}); err != nil {
-			return nil, invalid("claims", "the signed credential would not verify (%v); change the claims", err)
+			return nil, err
 		}
 		files[mount.CredentialFile(i)] = []byte(token)
 		if size += len(token) + len(files[mount.HolderKeyFile(i)]); size > maxSecretSize {
@@ -50,6 +50,18 @@ func (r *Request) Sign(key *sdjwt.PrivateKey, published sdjwt.KeySet, now time.T
 		}
 	}
 	return files, nil
+}
+
+// signOne signs a token, and verifies it against published.
+func (r *Request) signOne(claims sdjwt.Claims, o sdjwt.IssueOptions, published sdjwt.KeySet, now time.Time) (string, error) {
+	token, err := sdjwt.Issue(claims, r.issuer.Format, o)
+	if err != nil {
+		return "", asSpecError(err)
+	}
+	if _, err := sdjwt.Receive(token, r.issuer.Format, sdjwt.ReceiveOptions{Keys: published, Now: now}); err != nil {
+		return "", invalid("claims", "the signed credential would not verify (%v); change the claims", err)
+	}
+	return token, nil
 }
 
 func newHolderKey() ([]byte, *sdjwt.PublicKey, error) {
