@@ -112,7 +112,9 @@ publish_services() {
 
 start_node() {
 	start kubelet --config "$here/kubelet.yaml" --kubeconfig "$KUBECONFIG" --node-ip $address
-	start kube-proxy --kubeconfig "$KUBECONFIG" --proxy-mode nftables --masquerade-all --oom-score-adj 0 \
+	local gates=""
+	case $(kube-proxy --version) in *v1.30.*) gates=NFTablesProxyMode=true ;; esac
+	start kube-proxy --kubeconfig "$KUBECONFIG" --proxy-mode nftables --feature-gates "$gates" --masquerade-all --oom-score-adj 0 \
 		--conntrack-max-per-core 0 --conntrack-tcp-timeout-established 0 --conntrack-tcp-timeout-close-wait 0
 	start dnsmasq --keep-in-foreground --conf-file=/dev/null --log-facility=- --user=root --no-resolv --no-hosts \
 		--local=/#/ --hostsdir=$state/hosts
@@ -128,5 +130,5 @@ make_network
 start_runtime
 start_control_plane
 start_node
-echo "The node was ready after $SECONDS s."
+echo "The node was ready after $SECONDS s: $(kube-apiserver --version), Helm $(helm version --short)."
 "$@"

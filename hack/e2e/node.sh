@@ -5,9 +5,12 @@
 #
 # Both live in namespaces and cgroups of their own, with no route out, and all of it
 # ends with the command. The cluster's logs stay in bin/e2e/logs.
+#
+# KUBE_PROGRAMS names a folder whose programs take the place of those in bin/kube, to
+# try another version of Kubernetes or Helm.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/../.." && pwd)
-export PATH=$root/bin/kube:$PATH:/usr/sbin:/sbin
+export PATH=${KUBE_PROGRAMS:+$KUBE_PROGRAMS:}$root/bin/kube:$PATH:/usr/sbin:/sbin
 
 fail() {
 	echo "e2e: $*" >&2
