@@ -1,9 +1,7 @@
 package main
 
 import (
-	"bytes"
 	"context"
-	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -20,145 +18,111 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// A tour is the demo's steps. After the first error they do nothing.
+// A tour runs and prints the story's steps. After the first error they do nothing.
 type tour struct {
 	ctx      context.Context
-	dir, url string
-	err      error
+	host     *host
+	chapters int
+	// toTry are further commands to suggest with KEEP=1.
+	toTry string
+	err   error
 }
 
-func (t *tour) run() error {
-	t.say("Apply a key, a credential and a policy.")
-	t.show("kubectl", "apply", "-f", filepath.Join("config", "samples"))
-	t.output("kubectl", "wait", "--for=condition=Ready", "--timeout=2m", "-f", filepath.Join("config", "samples"))
-	t.show("kubectl", "get", "sdcredential", "billing")
-
-	t.say("Its Secret, as a pod would mount it. The workload holds every claim.")
-	mount := t.mount("billing")
-	t.show("sdjwt", "inspect", filepath.Join(mount, "credential"))
-
-	t.say("The workload shows the payments service its team, and nothing else.")
-	present := []string{"present", mount, "--disclose", "team", "--audience", "https://payments.example"}
-	t.awaitVerifier(present)
-	presentation := strings.TrimSpace(t.show("sdjwt", present...))
-
-	t.say("The verifier's verdict has the team, and no roles, cost-center or sub.")
-	if v := t.verify(presentation, ""); t.err == nil && (v.Claims["team"] != "shop" || v.Claims["roles"] != nil) {
-		t.err = errors.New("the verdict shows the wrong claims")
-	}
-	t.say("The same presentation a second time is refused.")
-	t.verify(presentation, sdjwt.Replayed)
-	t.say(`So is one in which "shop" was changed to "bank".`)
-	t.verify(tamper(strings.TrimSpace(t.output("sdjwt", present...))), sdjwt.BadDisclosure)
-	return t.err
+func (t *tour) chapter(title string) {
+	t.chapters++
+	t.say("\n%d. %s", t.chapters, title)
 }
 
-func (t *tour) say(text string) {
+func (t *tour) say(format string, args ...any) {
 	if t.err == nil {
-		fmt.Printf("\n# %s\n", text)
+		fmt.Printf(format+"\n", args...)
 	}
 }
 
+// expect fails the tour unless what it is about to say is true.
+func (t *tour) expect(holds bool, format string, args ...any) {
+	if t.err == nil && !holds {
+		t.err = fmt.Errorf(format, args...)
+	}
+}
+
+// show prints a command, and runs it.
 func (t *tour) show(program string, args ...string) string {
-	if t.err == nil {
-		fmt.Println("$", program, strings.Join(args, " "))
-	}
-	out := t.output(program, args...)
-	fmt.Print(out)
-	return out
+	t.say("   $ %s %s", program, strings.Join(args, " "))
+	return t.run(program, args...)
 }
 
-func (t *tour) output(program string, args ...string) string {
+// run runs kubectl in the checkout, or sdjwt beside the mounted Secrets.
+func (t *tour) run(program string, args ...string) string {
 	if t.err != nil {
 		return ""
 	}
-	path := filepath.Join(testcluster.Root(), "bin", program)
+	folder, dir := localrun.Programs(), t.host.Dir
 	if program == "kubectl" {
-		path = filepath.Join(testcluster.Binaries(), program)
+		folder, dir = testcluster.Binaries(), testcluster.Root()
 	}
-	command := exec.CommandContext(t.ctx, path, args...)
-	command.Dir, command.Stderr = testcluster.Root(), os.Stderr
-	command.Env = append(os.Environ(), "KUBECONFIG="+localrun.Kubeconfig(t.dir), "KUBECACHEDIR="+filepath.Join(t.dir, "cache"))
+	var stderr strings.Builder
+	command := exec.CommandContext(t.ctx, filepath.Join(folder, program), args...)
+	command.Dir, command.Stderr = dir, &stderr
+	command.Env = append(os.Environ(), "KUBECONFIG="+localrun.Kubeconfig(t.host.Dir), "KUBECACHEDIR="+filepath.Join(t.host.Dir, "cache"))
 	out, err := command.Output()
 	if err != nil {
-		t.err = fmt.Errorf("%s %s: %w", program, args[0], err)
+		t.err = fmt.Errorf("%s %s: %w\n%s", program, args[0], err, &stderr)
 	}
-	return string(out)
+	return strings.TrimSpace(string(out))
 }
 
-// mount writes a Secret's entries to a folder, as the kubelet does.
-func (t *tour) mount(name string) string {
-	dir := filepath.Join(t.dir, name)
-	var data map[string][]byte
-	if text := t.output("kubectl", "get", "secret", name, "-o", "jsonpath={.data}"); t.err == nil {
+// mount writes a Secret's entries to a folder of its name, as the kubelet does for a pod.
+func (t *tour) mount(name string) (data map[string][]byte) {
+	dir := filepath.Join(t.host.Dir, name)
+	t.run("kubectl", "wait", "--for=create", "--timeout=2m", "secret/"+name)
+	if text := t.run("kubectl", "get", "secret", name, "-o", "jsonpath={.data}"); t.err == nil {
 		t.err = errors.Join(json.Unmarshal([]byte(text), &data), os.Mkdir(dir, 0o700))
 	}
 	for entry, content := range data {
 		t.err = errors.Join(t.err, os.WriteFile(filepath.Join(dir, entry), content, 0o600))
 	}
-	return dir
+	return data
+}
+
+// await repeats a step until it holds, since the verifier learns of a change a moment later.
+func (t *tour) await(what string, holds func() bool) {
+	for deadline := time.Now().Add(time.Minute); t.err == nil && !holds(); time.Sleep(100 * time.Millisecond) {
+		t.expect(t.ctx.Err() == nil && time.Now().Before(deadline), "waited in vain for %s", what)
+	}
+}
+
+// request returns the status 0, and the error as the body, if no answer came.
+func (t *tour) request(method, url, body string) (status int, answer string) {
+	request, err := http.NewRequestWithContext(t.ctx, method, url, strings.NewReader(body))
+	if err != nil {
+		return 0, err.Error()
+	}
+	request.Header.Set("Content-Type", "application/dc+sd-jwt")
+	response, err := http.DefaultClient.Do(request)
+	if err != nil {
+		return 0, err.Error()
+	}
+	defer response.Body.Close()
+	text, err := io.ReadAll(response.Body)
+	if err != nil {
+		return 0, err.Error()
+	}
+	return response.StatusCode, strings.TrimSpace(string(text))
 }
 
 type verdict struct {
-	Reason sdjwt.Reason `json:"reason"`
-	Claims sdjwt.Claims `json:"claims"`
-
-	status int
-	body   []byte
+	Valid   bool
+	Reason  sdjwt.Reason
+	Message string
+	Claims  sdjwt.Claims
 }
 
-const route = "/v1/verify/default/payments"
-
-func (t *tour) post(presentation string) (v verdict, err error) {
-	request, err := http.NewRequestWithContext(t.ctx, http.MethodPost, t.url+route, strings.NewReader(`{"presentation":"`+presentation+`"}`))
-	if err != nil {
-		return v, err
-	}
-	request.Header.Set("Content-Type", "application/json")
-	response, err := http.DefaultClient.Do(request)
-	if err != nil {
-		return v, err
-	}
-	defer response.Body.Close()
-	if v.body, err = io.ReadAll(response.Body); err != nil {
-		return v, err
-	}
-	v.status = response.StatusCode
-	return v, json.Unmarshal(v.body, &v)
-}
-
-// awaitVerifier gives it time to start, and to see what was applied.
-func (t *tour) awaitVerifier(present []string) {
-	for deadline := time.Now().Add(time.Minute); t.err == nil && time.Now().Before(deadline); time.Sleep(200 * time.Millisecond) {
-		if v, _ := t.post(strings.TrimSpace(t.output("sdjwt", present...))); v.status == http.StatusOK {
-			return
-		}
-	}
-}
-
-// verify shows a verdict, and fails the tour unless it has this reason.
-func (t *tour) verify(presentation string, want sdjwt.Reason) (v verdict) {
-	if t.err == nil {
-		v, t.err = t.post(presentation)
-	}
-	var pretty bytes.Buffer
-	if t.err == nil {
-		t.err = json.Indent(&pretty, bytes.TrimSpace(v.body), "", "  ")
-		fmt.Printf("POST %s\n%d %s\n", t.url+route, v.status, &pretty)
-	}
-	if t.err == nil && (v.Reason != want || want == "" && v.status != http.StatusOK) {
-		t.err = errors.New("that is not the verdict that was expected")
+// verify asks the verifier what the policy payments makes of a presentation.
+func (t *tour) verify(presentation string) (v verdict) {
+	_, answer := t.request(http.MethodPost, t.host.VerifierURL+"/v1/verify/default/payments", presentation)
+	if json.Unmarshal([]byte(answer), &v) != nil {
+		v.Message = answer
 	}
 	return v
-}
-
-// tamper changes the team in a presentation's disclosures.
-func tamper(presentation string) string {
-	parts := strings.Split(presentation, "~")
-	for i, part := range parts {
-		if text, err := base64.RawURLEncoding.DecodeString(part); err == nil {
-			parts[i] = base64.RawURLEncoding.EncodeToString(bytes.ReplaceAll(text, []byte(`"shop"`), []byte(`"bank"`)))
-		}
-	}
-	return strings.Join(parts, "~")
 }

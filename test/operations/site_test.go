@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -117,7 +118,7 @@ func (s *site) run(program, subcommand string, flags ...string) *process {
 	s.Cleanup(func() {
 		if s.Failed() {
 			log := readFile(s, p.Output)
-			s.Logf("%s %s:\n%s", program, subcommand, log[max(0, len(log)-3000):])
+			s.Logf("%s %s:\n%s", program, subcommand, log[max(0, len(log)-2000):])
 		}
 	})
 	return p
@@ -151,11 +152,11 @@ func present(t testing.TB, secret map[string][]byte) string {
 	var keys sdjwt.KeySet
 	must(t, json.Unmarshal(secret["issuer.jwks"], &keys))
 	token := string(secret["credential"])
-	credential, err := sdjwt.Receive(token, sdjwt.GuessFormat(token), sdjwt.ReceiveOptions{Keys: keys})
+	credential, err := sdjwt.Receive(token, sdjwt.GuessFormat(token), sdjwt.ReceiveOptions{Keys: keys, Now: time.Now()})
 	must(t, err)
 	key, err := sdjwt.ParsePrivateKey(secret["holder.jwk"])
 	must(t, err)
-	presentation, err := credential.Present(sdjwt.PresentOptions{Disclose: []string{"team"}, Key: key, Audience: "https://payments.example"})
+	presentation, err := credential.Present(sdjwt.PresentOptions{Disclose: []string{"team"}, Key: key, Audience: "https://payments.example", Now: time.Now()})
 	must(t, err)
 	return presentation
 }

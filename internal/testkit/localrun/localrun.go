@@ -3,6 +3,7 @@
 package localrun
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net"
@@ -45,17 +46,28 @@ func Start(dir string) (*Stage, error) {
 // Kubeconfig returns the administrator's kubeconfig of the stage in dir.
 func Kubeconfig(dir string) string { return filepath.Join(dir, "kubeconfig") }
 
-// Run starts sdjwt-operator with a subcommand, and logs to a file of that name.
+// Programs returns the folder of sdjwt and sdjwt-operator: that of `make build`, unless
+// SDJWT_BIN names another.
+func Programs() string {
+	return cmp.Or(os.Getenv("SDJWT_BIN"), filepath.Join(testcluster.Root(), "bin"))
+}
+
+// Run starts the controller or the verifier.
 func (s *Stage) Run(subcommand string, flags ...string) (*exec.Cmd, error) {
+	return s.Launch("sdjwt-operator", subcommand, append([]string{
+		"--kubeconfig", Kubeconfig(s.Dir), "--public-url", "http://" + s.Address, "--health-probe-bind-address", "0",
+	}, flags...)...)
+}
+
+// Launch starts a program in the stage's folder, and logs to a file named after the subcommand.
+func (s *Stage) Launch(program, subcommand string, flags ...string) (*exec.Cmd, error) {
 	log, err := os.OpenFile(filepath.Join(s.Dir, subcommand+".log"), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
 	if err != nil {
 		return nil, err
 	}
 	defer log.Close()
-	command := exec.Command(filepath.Join(testcluster.Root(), "bin", "sdjwt-operator"), append([]string{
-		subcommand, "--kubeconfig", Kubeconfig(s.Dir), "--public-url", "http://" + s.Address, "--health-probe-bind-address", "0",
-	}, flags...)...)
-	command.Stdout, command.Stderr = log, log
+	command := exec.Command(filepath.Join(Programs(), program), append([]string{subcommand}, flags...)...)
+	command.Dir, command.Stdout, command.Stderr = s.Dir, log, log
 	if err := command.Start(); err != nil {
 		return nil, fmt.Errorf("starting the %s (has `make build` run?): %w", subcommand, err)
 	}
