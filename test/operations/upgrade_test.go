@@ -183,11 +183,12 @@ func (u *upgrade) credentials() []v1alpha1.SDCredential {
 	return list.Items
 }
 
-// signed returns all that a signature, or a new key, would change.
+// signed returns all that a signature, or a new key, would change. Lists must only stay in
+// place: any restart closes the open list, and signs it with its unused entries withdrawn.
 func (u *upgrade) signed() map[string]string {
 	all := map[string]string{
 		"keys":  u.kubectl.Run(u, "get", "issuerkey/corp", "-o", "jsonpath={.status.issuer} {.status.activeKeyID} {.status.jwks} {.status.nextRotation}"),
-		"lists": u.kubectl.Run(u, "get", "statuslists", "-o", "jsonpath={range .items[*]}{.metadata.name} {.spec.statuses} {.spec.token} {end}"),
+		"lists": u.kubectl.Run(u, "get", "statuslists", "-o", "jsonpath={.items[*].spec.uri}"),
 	}
 	for _, c := range u.credentials() {
 		all[c.Name] = fmt.Sprint(c.Status.Revision, " ", meta.FindStatusCondition(c.Status.Conditions, v1alpha1.ConditionReady).Reason)

@@ -80,3 +80,39 @@ groups:
     annotations:
       summary: The namespace {{ $labels.namespace }} is not served, because the operator may not read it.
       runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtnamespaceunreadable
+  - alert: SDJWTKeyStoreUnavailable
+    expr: min by (store) (sdjwt_key_store_available) == 0
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: The key store {{ $labels.store }} does not answer or refuses, so its keys sign nothing.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtkeystoreunavailable
+  - alert: SDJWTGrantWithdrawn
+    # The grace period is 15 minutes by default, so this cannot wait long.
+    expr: max by (namespace, name) (sdjwt_issuer_key_ungranted_tokens) > 0
+    for: 1m
+    labels: {severity: critical}
+    annotations:
+      summary: Tokens of the IssuerKey {{ $labels.namespace }}/{{ $labels.name }} are suspended for want of a grant, and will be revoked.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtgrantwithdrawn
+  - alert: SDJWTIssuerKeyManagedElsewhere
+    expr: max by (namespace, name) (sdjwt_issuer_key_managed_elsewhere) == 1
+    for: 15m
+    labels: {severity: warning}
+    annotations:
+      summary: Two installs serve the IssuerKey {{ $labels.namespace }}/{{ $labels.name }}, and one stands back.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtissuerkeymanagedelsewhere
+  - alert: SDJWTWritesContested
+    expr: sum by (kind) (increase(sdjwt_contested_writes_total[10m])) > 0
+    for: 15m
+    labels: {severity: warning}
+    annotations:
+      summary: Something else keeps changing a {{ $labels.kind }} that the controller writes.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtwritescontested
+  - alert: SDJWTPolicyInAudit
+    expr: sum by (namespace, policy) (increase(sdjwt_audited_refusals_total[1h])) > 0
+    for: 24h
+    labels: {severity: warning}
+    annotations:
+      summary: For a day, the policy {{ $labels.namespace }}/{{ $labels.policy }} has let calls through that it would refuse, because its mode is Audit.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtpolicyinaudit
