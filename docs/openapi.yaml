@@ -191,12 +191,19 @@ paths:
     get:
       operationId: statusList
       summary: A Token Status List
+      parameters:
+      - {name: time, in: query, schema: {type: string}, description: "Asks for the list of an earlier time, which always answers 501."}
       responses:
         "200":
           description: The signed list.
           content:
             application/statuslist+jwt: {}
         "404": {$ref: "#/components/responses/NotFound"}
+        "501":
+          description: The request has the parameter time, and earlier lists are not kept.
+          content:
+            application/json:
+              schema: {$ref: "#/components/schemas/Failure"}
         "503": {$ref: "#/components/responses/Unavailable"}
 components:
   securitySchemes:

@@ -48,6 +48,11 @@ func (h *Handler) didDocument(w http.ResponseWriter, r *http.Request) {
 }
 
 func (h *Handler) statusList(w http.ResponseWriter, r *http.Request) {
+	if r.URL.Query().Has("time") { // today's list would pass for the one that was asked for
+		publish(w)
+		writeFailure(w, http.StatusNotImplemented, "earlier status lists are not kept; leave out the parameter time")
+		return
+	}
 	token := h.Cluster.ListToken(types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("list")})
 	if token == "" {
 		writeFailure(w, http.StatusNotFound, "there is no StatusList of this namespace and name")

@@ -74,6 +74,7 @@ func exchanges(f *fixture) []*http.Request {
 		newRequest("GET /v1/guard/shop/p", ""),
 		newRequest("GET /v1/guard/shop/absent", ""),
 		newRequest("POST /v1/admit", admissionReviewOf("Pod", "x")),
+		newRequest("GET /v1/status/shop/corp-0?time=1700000000", ""),
 		newRequest("POST /v1/tokenreview/shop/login", tokenReviewOf("v1", present())),
 		newRequest("POST /v1/tokenreview/shop/absent", tokenReviewOf("v1", "x")),
 	}
