@@ -2,6 +2,7 @@ package sdjwt
 
 import (
 	"cmp"
+	"slices"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
@@ -76,7 +77,7 @@ func (t *Token) verifyBinding(claims Claims, o VerifyOptions) (*Binding, error) 
 	}
 	b.Nonce, _ = nonce.(string)
 	switch {
-	case proof.Payload["aud"] != o.Audience:
+	case !t.rules.isFor(proof.Payload["aud"], o.Audience):
 		return nil, KeyBindingInvalid.Errorf("the key binding's aud is not %q", o.Audience)
 	case b.Nonce == "":
 		return nil, KeyBindingInvalid.Errorf("the key binding has no nonce")
@@ -93,6 +94,12 @@ func (t *Token) verifyBinding(claims Claims, o VerifyOptions) (*Binding, error) 
 		return nil, KeyBindingInvalid.Errorf("the key binding is not signed by the holder's key")
 	}
 	return b, nil
+}
+
+// isFor reports whether a proof's aud names the audience. RFC 9901 allows only a
+// string there, but EBSI's presentation is a plain JWT, whose aud may be an array.
+func (r *rules) isFor(aud any, audience string) bool {
+	return aud == audience || r.didBased && slices.Contains(stringsOf(aud), audience)
 }
 
 // proof returns the JWT that the holder signed.
@@ -180,6 +187,9 @@ func (t *Token) checkBindingHash(proof *jose.JWT, claim string) error {
 	digest, err := t.digester()
 	if err != nil {
 		return err
+	}
+	if _, present := proof.Payload[claim]; !present {
+		return KeyBindingInvalid.Errorf("the key binding has no %s, which the format %s requires", claim, t.rules.format)
 	}
 	if proof.Payload[claim] != digest(t.beforeBinding) {
 		return KeyBindingInvalid.Errorf("the key binding's %s does not match the credential and its disclosures", claim)

@@ -27,12 +27,16 @@ func TestDataModelsAreChecked(t *testing.T) {
 		sdjwt.FormatEBSI: func(vc string) string { return ebsi(`{}`, vc) },
 	} {
 		wantValid(t, verdict(build(`{"validFrom":`+past+`,"validUntil":`+future+`,"issuer":{"id":"`+issuer+`"}}`), format, unbound()))
+		wantValid(t, verdict(build(`{"validFrom":"2027-01-15T08:00:00","validUntil":"2027-01-15T08:00:00.5"}`), format, unbound()))
 		checkRefusals(t, format, unbound(), []refusal{
 			{"validUntil", build(`{"validUntil":` + past + `}`), sdjwt.Expired, ""},
 			{"expirationDate", build(`{"validUntil":` + future + `,"expirationDate":` + past + `}`), sdjwt.Expired, ""},
 			{"the first year", build(`{"validUntil":"0001-01-01T00:00:00Z"}`), sdjwt.Expired, ""},
 			{"validFrom", build(`{"validFrom":` + future + `}`), sdjwt.NotYetValid, ""},
 			{"issuanceDate", build(`{"issuanceDate":` + future + `}`), sdjwt.NotYetValid, ""},
+			{"a start in UTC", build(`{"validFrom":"2027-01-15T08:00:01"}`), sdjwt.NotYetValid, "08:00:01Z"},
+			{"an end in UTC", build(`{"validUntil":"2027-01-15T08:00:00"}`), sdjwt.Expired, "08:00:00Z"},
+			{"a day without a time", build(`{"validFrom":"2024-01-01"}`), sdjwt.Malformed, "validFrom"},
 			{"a date as a number", build(`{"validUntil":1900000000}`), sdjwt.Malformed, "validUntil"},
 			{"another context", build(`{"@context":["x"]}`), sdjwt.Malformed, "@context"},
 			{"no base type", build(`{"type":["x"]}`), sdjwt.Malformed, "VerifiableCredential"},
@@ -53,7 +57,14 @@ func TestEBSIChecksItsTwinsAndItsPresentation(t *testing.T) {
 		return envelop(`{` + top + `"vp":{` + members + `"verifiableCredential":["` + token + `"]}}`)
 	}
 	wantValid(t, verdict(vp(`"iat":null,"nbf":"2027-01-15T08:00:00Z",`, ""), sdjwt.FormatEBSI, bound()))
+	for _, aud := range []string{`["` + audience + `"]`, `["https://other.example","` + audience + `"]`} {
+		wantValid(t, verdict(vp(`"aud":`+aud+`,`, ""), sdjwt.FormatEBSI, bound()))
+		keyBinding := bind(forge(plainHeader, `{"cnf":{"jwk":`+holderJWK+`}}`), holderKey, bindingHeader, `{"aud":`+aud+`}`)
+		wantRefusal(t, verdict(keyBinding, sdjwt.FormatSDJWT, bound()), sdjwt.KeyBindingInvalid, "aud")
+	}
 	checkRefusals(t, sdjwt.FormatEBSI, bound(), []refusal{
+		{"other audiences", vp(`"aud":["https://other.example"],`, ""), sdjwt.KeyBindingInvalid, "aud"},
+		{"no audience", vp(`"aud":[],`, ""), sdjwt.KeyBindingInvalid, "aud"},
 		{"iss", ebsi(`{"iss":"did:example:other"}`, `{}`), sdjwt.Malformed, "iss differs"},
 		{"no iss", ebsi(`{"iss":null}`, `{}`), sdjwt.Malformed, "iss differs"},
 		{"sub", ebsi(`{"sub":"did:example:other"}`, `{}`), sdjwt.Malformed, "twin"},

@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
@@ -101,12 +100,16 @@ func (s *KeySet) UnmarshalJSON(data []byte) error {
 	problem := errors.New(`it has no "keys" array with a signature key`)
 	for i, entry := range entries {
 		members, _ := entry.(map[string]any)
-		switch key, err := publicKeyFrom(members); {
+		key, err := publicKeyFrom(members)
+		if err == nil {
+			err = jose.CheckUse(members)
+		}
+		switch {
 		case errors.Is(err, jose.ErrPrivateKey):
 			return fmt.Errorf("keys[%d]: %w", i, err)
 		case err != nil:
 			problem = fmt.Errorf("keys[%d]: %w", i, err)
-		case forVerifying(members):
+		default:
 			keys = append(keys, key)
 		}
 	}
@@ -115,12 +118,6 @@ func (s *KeySet) UnmarshalJSON(data []byte) error {
 	}
 	*s = keys
 	return nil
-}
-
-func forVerifying(members map[string]any) bool {
-	use, hasUse := members["use"]
-	operations, hasOperations := members["key_ops"].([]any)
-	return (!hasUse || use == "sig") && (!hasOperations || slices.Contains(operations, "verify"))
 }
 
 // Candidates returns the keys that can have made a signature with this kid and

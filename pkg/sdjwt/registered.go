@@ -151,6 +151,6 @@ func keyInDID(value any) (*PublicKey, error) {
 	if !did.HoldsKey(id) {
 		return nil, nil
 	}
-	key, err := did.PublicKey(id)
-	return &PublicKey{Key: key}, err
+	key, err := did.Resolve(id)
+	return &PublicKey{Key: key.Public, Algorithm: Algorithm(key.Algorithm)}, err
 }

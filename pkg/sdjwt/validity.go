@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math"
 	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 )
 
 // A validity is when a JWT is good. A zero end is open.
@@ -26,7 +28,7 @@ func timeOf(claims Claims, name string, numbers, text bool) (time.Time, error) {
 		return time.Unix(int64(whole), int64(fraction*1e9)), nil
 	}
 	if date, ok := value.(string); ok && text {
-		if t, err := time.Parse(time.RFC3339, date); err == nil {
+		if t, err := jose.ParseDate(date); err == nil {
 			if t.Unix() < 0 {
 				t = time.Unix(0, 0)
 			}

@@ -3,6 +3,9 @@ package did_test
 import (
 	"crypto"
 	"crypto/ed25519"
+	"crypto/rsa"
+	"crypto/x509"
+	"math/big"
 	"strings"
 	"testing"
 
@@ -39,7 +42,13 @@ func spellings() map[string]crypto.PublicKey {
 			all[id], all[did.KeyID(id)] = key, key
 		}
 	}
+	key := must(jose.GenerateKey("RS256")).Public()
+	all[rsaDID(key.(*rsa.PublicKey))] = key
 	return all
+}
+
+func rsaDID(key *rsa.PublicKey) string {
+	return "did:key:z" + base58.Encode(append([]byte{0x85, 0x24}, x509.MarshalPKCS1PublicKey(key)...))
 }
 
 func TestEachSpellingGivesItsKey(t *testing.T) {
@@ -71,10 +80,12 @@ func TestUnsoundDIDsAreRefused(t *testing.T) {
 		key("\xed\x01short"):                             "not Ed25519",
 		key("\x80\x24\x02" + strings.Repeat("\xff", 32)): "not a point",
 		key("\x80\x24"):                                  "not a point",
-		"did:key:z0":                                     "base58",
-		"did:key:zé":                                     "base58",
-		"did:key:":                                       "base58",
-		"did:key:z" + strings.Repeat("2", 1<<20):         "limit",
+		key("\x85\x24junk"):                              "not PKCS#1",
+		rsaDID(&rsa.PublicKey{N: new(big.Int).Lsh(big.NewInt(1), 1023), E: 65537}): "2048",
+		"did:key:z0":                             "base58",
+		"did:key:zé":                             "base58",
+		"did:key:":                               "base58",
+		"did:key:z" + strings.Repeat("2", 1<<20): "limit",
 	} {
 		if _, err := did.PublicKey(id); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.60s: got %v, want %q", id, err, want)

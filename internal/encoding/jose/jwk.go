@@ -60,6 +60,22 @@ func ParsePublicJWK(members map[string]any) (crypto.PublicKey, error) {
 	return key, nil
 }
 
+// ErrNotForSignatures reports a key that its owner set aside for something else.
+var ErrNotForSignatures = errors.New("its use, key_ops or alg says that it is not a signature key")
+
+// CheckUse returns [ErrNotForSignatures] unless a JWK may verify signatures. Which
+// algorithm it names is the caller's to compare.
+func CheckUse(members map[string]any) error {
+	use, hasUse := members["use"]
+	listed := members["key_ops"]
+	operations, _ := listed.([]any)
+	_, algIsText := members["alg"].(string)
+	if hasUse && use != "sig" || listed != nil && !slices.Contains(operations, "verify") || members["alg"] != nil && !algIsText {
+		return ErrNotForSignatures
+	}
+	return nil
+}
+
 // PublicJWK returns the members that RFC 7638 requires of key, and no other.
 func PublicJWK(key crypto.PublicKey) (map[string]any, error) {
 	kind := kindOf(key)

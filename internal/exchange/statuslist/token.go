@@ -16,6 +16,9 @@ const MediaType = "application/" + typ
 
 const typ = "statuslist+jwt"
 
+// ErrSignature refuses a list that other keys might accept.
+var ErrSignature = sdjwt.StatusUnknown.Errorf("the status list is not signed by the issuer's keys")
+
 // A Token is a signed list.
 type Token struct {
 	*List
@@ -67,7 +70,7 @@ func Parse(text string, keys sdjwt.KeySet) (*Token, error) {
 	candidates, _ := keys.Candidates(jwt.KeyID(), sdjwt.Algorithm(jwt.Algorithm()))
 	signer := slices.IndexFunc(candidates, func(key sdjwt.PublicKey) bool { return jwt.Verify(key.Key) == nil })
 	if signer < 0 {
-		return nil, sdjwt.StatusUnknown.Errorf("the status list is not signed by the issuer's keys")
+		return nil, ErrSignature
 	}
 
 	t := &Token{Key: candidates[signer]}
@@ -130,6 +133,8 @@ func (t *Token) Check(ref sdjwt.StatusReference, now time.Time, leeway time.Dura
 		return sdjwt.StatusUnknown.Errorf("the status list expired at %s", t.ExpiresAt.UTC().Format(time.RFC3339))
 	case now.Add(leeway).Before(t.NotBefore):
 		return sdjwt.StatusUnknown.Errorf("the status list is not valid yet")
+	case now.Add(leeway).Before(t.IssuedAt):
+		return sdjwt.StatusUnknown.Errorf("the status list is dated in the future, at %s; check the issuer's clock", t.IssuedAt.UTC().Format(time.RFC3339))
 	}
 	return t.List.Check(ref.Index)
 }

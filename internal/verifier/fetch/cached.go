@@ -35,6 +35,13 @@ func NewQuota(now func() time.Time) *Quota {
 // A Load fetches a value, and says how long it is good.
 type Load[T any] func(context.Context) (T, time.Duration, error)
 
+// Withdrawn is the failure of a [Load] whose server did answer, and has no value any
+// more. It ends the value that is kept, which any other failure leaves its time.
+type Withdrawn struct{ Err error }
+
+func (w Withdrawn) Error() string { return w.Err.Error() }
+func (w Withdrawn) Unwrap() error { return w.Err }
+
 // Cached is a fetched value that concurrent callers share. It is never served past
 // its time. The zero value is empty.
 type Cached[T any] struct {
@@ -113,6 +120,8 @@ func (c *Cached[T]) run(a *attempt[T], quota *Quota, load Load[T]) {
 	c.pending, c.err, c.triedAt = nil, a.err, quota.now()
 	if a.err == nil {
 		c.value, c.goodUntil = a.value, started.Add(life)
+	} else if _, withdrawn := errors.AsType[Withdrawn](a.err); withdrawn {
+		c.goodUntil = time.Time{}
 	}
 	close(a.done)
 }

@@ -28,6 +28,7 @@ var (
 	ErrRedirects   = fmt.Errorf("it redirects past the limit of %d times", maxRedirects)
 	ErrTooLarge    = errors.New("it is past the size limit")
 	ErrNotFound    = errors.New("the server answered 404")
+	ErrGone        = errors.New("the server answered 410")
 	ErrTimeout     = errors.New("the server did not answer in time")
 	ErrCertificate = errors.New("the server's certificate is not trusted")
 	ErrUnreachable = errors.New("the server cannot be reached")
@@ -47,15 +48,21 @@ func NewClient(allowed []netip.Prefix, roots *x509.CertPool) *Client {
 		}
 		return CheckAddress(resolved.Addr(), allowed)
 	}}
+	return NewClientOver(&http.Transport{
+		DialContext:            dialer.DialContext,
+		TLSClientConfig:        &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
+		TLSHandshakeTimeout:    Timeout,
+		DisableKeepAlives:      true,
+		MaxResponseHeaderBytes: 64 << 10,
+	})
+}
+
+// NewClientOver returns a client that reaches whatever transport does. It is for the
+// command line, where the person who names an address may go there anyway.
+func NewClientOver(transport http.RoundTripper) *Client {
 	return &Client{http.Client{
-		Timeout: Timeout,
-		Transport: &http.Transport{
-			DialContext:            dialer.DialContext,
-			TLSClientConfig:        &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
-			TLSHandshakeTimeout:    Timeout,
-			DisableKeepAlives:      true,
-			MaxResponseHeaderBytes: 64 << 10,
-		},
+		Timeout:   Timeout,
+		Transport: transport,
 		CheckRedirect: func(next *http.Request, earlier []*http.Request) error {
 			if len(earlier) > maxRedirects {
 				return ErrRedirects
@@ -75,35 +82,44 @@ func ParseURL(address string) (*url.URL, error) {
 	return u, nil
 }
 
+// An Answer is a document, and how long its server lets it be kept.
+type Answer struct {
+	Body []byte
+	Life time.Duration
+}
+
 // Get returns a document of at most limit bytes.
-func (c *Client) Get(ctx context.Context, address, accept string, limit int) ([]byte, error) {
+func (c *Client) Get(ctx context.Context, address, accept string, limit int) (none Answer, _ error) {
 	if _, err := ParseURL(address); err != nil {
-		return nil, err
+		return none, err
 	}
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 	if err != nil {
-		return nil, ErrURL
+		return none, ErrURL
 	}
 	request.Header.Set("Accept", accept)
 	response, err := c.http.Do(request)
 	if err != nil {
-		return nil, classify(err)
+		return none, classify(err)
 	}
 	defer response.Body.Close()
-	if response.StatusCode == http.StatusNotFound {
-		return nil, ErrNotFound
-	}
-	if response.StatusCode != http.StatusOK {
-		return nil, fmt.Errorf("the server answered %d", response.StatusCode)
+	switch response.StatusCode {
+	case http.StatusOK:
+	case http.StatusNotFound:
+		return none, ErrNotFound
+	case http.StatusGone:
+		return none, ErrGone
+	default:
+		return none, fmt.Errorf("the server answered %d", response.StatusCode)
 	}
 	body, err := io.ReadAll(io.LimitReader(response.Body, int64(limit)+1))
 	switch {
 	case err != nil:
-		return nil, classify(err)
+		return none, classify(err)
 	case len(body) > limit:
-		return nil, fmt.Errorf("%w of %d KiB", ErrTooLarge, limit>>10)
+		return none, fmt.Errorf("%w of %d KiB", ErrTooLarge, limit>>10)
 	}
-	return body, nil
+	return Answer{body, lifeOf(response.Header, time.Now())}, nil
 }
 
 func classify(err error) error {

@@ -60,9 +60,9 @@ func TestGet(t *testing.T) {
 		strings.Replace(site.URL, "//", "//user:secret@", 1): fetch.ErrURL,
 		stranger.URL: fetch.ErrCertificate,
 	} {
-		body, err := client.Get(t.Context(), address, "*/*", limit)
-		if !errors.Is(err, want) || err == nil && string(body) != full || err != nil && strings.Contains(err.Error(), "127.0.0.1") {
-			t.Errorf("%s: got %d bytes and %v, want %v", address, len(body), err, want)
+		answer, err := client.Get(t.Context(), address, "*/*", limit)
+		if !errors.Is(err, want) || err == nil && string(answer.Body) != full || err != nil && strings.Contains(err.Error(), "127.0.0.1") {
+			t.Errorf("%s: got %d bytes and %v, want %v", address, len(answer.Body), err, want)
 		}
 	}
 }

@@ -87,9 +87,10 @@ func TestWaysToDiscoverKeys(t *testing.T) {
 			p.Serve(current, toJSON(map[string]any{"issuer": p.ISS, "jwks": p.JWKS(), "jwks_uri": p.URL + "/keys"}))
 			p.Serve("/keys", toJSON(p.JWKS()))
 		}, sdjwt.Unavailable},
-		"did:key":           {func(_ *fixture, p partner) { p.ISS, _ = did.FromKey(p.Signer().Public().Key) }, nil},
-		"did:jwk":           {func(_ *fixture, p partner) { p.ISS = "did:jwk:" + jose.Encode(p.JWKS().Keys[0].Raw) }, nil},
-		"another's did:key": {func(f *fixture, p partner) { p.ISS, _ = did.FromKey(f.corp.Signer().Public().Key) }, sdjwt.BadSignature},
+		"the document of another DID": {func(_ *fixture, p partner) { p.serveDID("", nil); p.ISS = strings.Replace(p.ISS, "%3A", "%3a", 1) }, sdjwt.Unavailable},
+		"did:key":                     {func(_ *fixture, p partner) { p.ISS, _ = did.FromKey(p.Signer().Public().Key) }, nil},
+		"did:jwk":                     {func(_ *fixture, p partner) { p.ISS = "did:jwk:" + jose.Encode(p.JWKS().Keys[0].Raw) }, nil},
+		"another's did:key":           {func(f *fixture, p partner) { p.ISS, _ = did.FromKey(f.corp.Signer().Public().Key) }, sdjwt.BadSignature},
 		"the did:web of another cluster's IssuerKey": {func(f *fixture, p partner) {
 			p.Format, p.ISS = sdjwt.FormatEBSI, "did:web:"+url.QueryEscape(strings.TrimPrefix(p.URL, "https://"))+":partner:key"
 			f.publish(p.Issuer)
@@ -197,7 +198,7 @@ func TestOneTenantsListIsNotAnothers(t *testing.T) {
 }
 
 func TestCertificateChains(t *testing.T) {
-	const issuer = "https://partner.example/tenant"
+	const issuer = "https://partner.example"
 	own, _ := url.Parse(issuer)
 	root := testserver.NewAuthority(t, nil)
 	intermediate := testserver.NewAuthority(t, root)

@@ -3,15 +3,11 @@ package trust
 import (
 	"context"
 	"errors"
-	"fmt"
-	"maps"
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -25,12 +21,20 @@ func discoverDID(id string, remote *Remote) (keySource, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &discovered{remote: remote, load: func(ctx context.Context) (sdjwt.KeySet, error) {
-		document, err := remote.getJSON(ctx, address)
-		if err != nil {
-			return nil, err
+	return &discovered{remote: remote, load: func(ctx context.Context) (sdjwt.KeySet, time.Duration, error) {
+		var signers DIDKeys
+		now := remote.now()
+		life, err := remote.readJSON(ctx, address, func(document []byte) (err error) {
+			signers, err = ReadDIDDocument(document, now)
+			if signers.DID != id {
+				return errors.New("the answer is not the document of this DID")
+			}
+			return err
+		})
+		if !signers.Until.IsZero() {
+			life = min(life, signers.Until.Sub(now))
 		}
-		return readDIDDocument(document, id)
+		return signers.Keys, life, err
 	}}, nil
 }
 
@@ -52,57 +56,4 @@ func didAddress(id string) (string, error) {
 		return "", malformed
 	}
 	return address, nil
-}
-
-// readDIDDocument returns the keys that may sign credentials: those that
-// assertionMethod holds or names.
-func readDIDDocument(document []byte, id string) (sdjwt.KeySet, error) {
-	members, err := jsonvalue.ParseObject(document)
-	if err != nil {
-		return nil, fmt.Errorf("the DID document: %w", err)
-	}
-	if members["id"] != id {
-		return nil, errors.New("the DID document is that of another DID")
-	}
-	declared := map[string]any{}
-	methods, _ := members["verificationMethod"].([]any)
-	for _, method := range methods {
-		object, _ := method.(map[string]any)
-		name, _ := object["id"].(string)
-		declared[strings.TrimPrefix(name, id)] = object
-	}
-	var jwks []any
-	assertions, _ := members["assertionMethod"].([]any)
-	for _, method := range assertions {
-		if name, ok := method.(string); ok {
-			method = declared[strings.TrimPrefix(name, id)]
-			delete(declared, strings.TrimPrefix(name, id)) // each key once, however often it is named
-		}
-		object, _ := method.(map[string]any)
-		if jwk := jwkOf(object, id); jwk != nil {
-			jwks = append(jwks, jwk)
-		}
-	}
-	if len(jwks) == 0 {
-		return nil, errors.New("the DID document's assertionMethod has no publicKeyJwk or publicKeyMultibase")
-	}
-	return keySetFrom(map[string]any{"keys": jwks})
-}
-
-// jwkOf returns the key of one of the DID's own methods, with the method's id as its
-// kid, or nil.
-func jwkOf(method map[string]any, id string) map[string]any {
-	name, _ := method["id"].(string)
-	jwk, _ := method["publicKeyJwk"].(map[string]any)
-	if text, ok := method["publicKeyMultibase"].(string); ok && jwk == nil {
-		if key, err := did.MultibaseKey(text); err == nil {
-			jwk, _ = jose.PublicJWK(key) // nil for a key of no use
-		}
-	}
-	if jwk == nil || !strings.HasPrefix(strings.TrimPrefix(name, id), "#") {
-		return nil
-	}
-	jwk = maps.Clone(jwk)
-	jwk["kid"] = name
-	return jwk
 }

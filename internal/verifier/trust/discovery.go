@@ -8,15 +8,13 @@ import (
 	"strings"
 	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-const (
-	keysLife        = 5 * time.Minute
-	maxDocumentSize = 256 << 10
-)
+const maxDocumentSize = 256 << 10
 
 // WellKnown are the places of issuer metadata: today's, and that of 2023.
 var WellKnown = [...]string{"/.well-known/jwt-vc-issuer", "/.well-known/jwt-issuer"}
@@ -24,23 +22,37 @@ var WellKnown = [...]string{"/.well-known/jwt-vc-issuer", "/.well-known/jwt-issu
 // discovered keys come from an address that the policy alone decides.
 type discovered struct {
 	remote *Remote
-	load   func(context.Context) (sdjwt.KeySet, error)
+	load   fetch.Load[sdjwt.KeySet]
 	cached fetch.Cached[sdjwt.KeySet]
 }
 
-func (d *discovered) Keys(ctx context.Context, token *sdjwt.Token) (sdjwt.KeySet, error) {
+func (d *discovered) keys(ctx context.Context, token *sdjwt.Token, _ purpose, _ time.Time) (sdjwt.KeySet, error) {
 	hasKeyID := func(keys sdjwt.KeySet) bool {
 		_, err := keys.Candidates(token.KeyID(), sdjwt.ES256) // any algorithm tells whether the kid is known
 		return !errors.Is(err, sdjwt.UntrustedIssuer)
 	}
-	keys, err := d.cached.Get(ctx, d.remote.quota, hasKeyID, func(ctx context.Context) (sdjwt.KeySet, time.Duration, error) {
-		keys, err := d.load(ctx)
-		return keys, keysLife, err
-	})
+	keys, err := d.cached.Get(ctx, d.remote.quota, hasKeyID, d.load)
 	if err != nil {
-		return nil, sdjwt.Unavailable.Errorf("the issuer's keys cannot be fetched: %v", err)
+		return nil, notFetched{sdjwt.Unavailable.Errorf("the issuer's keys cannot be fetched: %v", err), err}
 	}
 	return keys, nil
+}
+
+// notFetched reads as its refusal, and also wraps why the fetch failed.
+type notFetched struct{ refusal, cause error }
+
+func (e notFetched) Error() string   { return e.refusal.Error() }
+func (e notFetched) Unwrap() []error { return []error{e.refusal, e.cause} }
+
+// changedKeys notices a new key that has no kid, or the kid of the key before it.
+func (d *discovered) changedKeys(ctx context.Context, failed sdjwt.KeySet) (sdjwt.KeySet, bool) {
+	differ := func(keys sdjwt.KeySet) bool {
+		return !slices.EqualFunc(keys, failed, func(a, b sdjwt.PublicKey) bool {
+			return a.ID == b.ID && a.Algorithm == b.Algorithm && jose.SameKey(a.Key, b.Key)
+		})
+	}
+	keys, err := d.cached.Get(ctx, d.remote.quota, differ, d.load)
+	return keys, err == nil && differ(keys)
 }
 
 func discoverMetadata(issuer string, format sdjwt.Format, remote *Remote) (keySource, error) {
@@ -51,25 +63,21 @@ func discoverMetadata(issuer string, format sdjwt.Format, remote *Remote) (keySo
 	if format == sdjwt.FormatVC2023 {
 		slices.Reverse(addresses)
 	}
-	return &discovered{remote: remote, load: func(ctx context.Context) (sdjwt.KeySet, error) {
-		document, err := remote.getJSON(ctx, addresses[0])
+	return &discovered{remote: remote, load: func(ctx context.Context) (keys sdjwt.KeySet, _ time.Duration, _ error) {
+		var keysAddress string
+		read := func(document []byte) (err error) {
+			keys, keysAddress, err = readMetadata(document, issuer)
+			return err
+		}
+		life, err := remote.readJSON(ctx, addresses[0], read)
 		if errors.Is(err, fetch.ErrNotFound) {
-			document, err = remote.getJSON(ctx, addresses[1])
+			life, err = remote.readJSON(ctx, addresses[1], read)
 		}
-		if err != nil {
-			return nil, err
+		if err != nil || keysAddress == "" {
+			return keys, life, err
 		}
-		keys, address, err := readMetadata(document, issuer)
-		if address == "" {
-			return keys, err
-		}
-		if document, err = remote.getJSON(ctx, address); err == nil {
-			err = keys.UnmarshalJSON(document)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("jwks_uri: %w", err)
-		}
-		return keys, nil
+		keysLife, err := remote.readJSON(ctx, keysAddress, keys.UnmarshalJSON)
+		return keys, min(life, keysLife), inField("jwks_uri", err)
 	}}, nil
 }
 

@@ -16,12 +16,11 @@ import (
 )
 
 const (
-	defaultListLife = 5 * time.Minute
-	maxListLife     = time.Hour
-	maxListSize     = 4 << 20 // as fetched
-	maxListHeader   = 64 << 10
-	maxListAddress  = 2048
-	listOverhead    = 8 << 10
+	maxListLife    = time.Hour
+	maxListSize    = 4 << 20 // as fetched
+	maxListHeader  = 64 << 10
+	maxListAddress = 2048
+	listOverhead   = 8 << 10
 )
 
 type fetchedList struct {
@@ -30,7 +29,8 @@ type fetchedList struct {
 	bytes  int          // the most that both take
 }
 
-func (o *outside) CheckStatus(ctx context.Context, q StatusQuery) error {
+// CheckStatus implements [Issuer].
+func (o *Outside) CheckStatus(ctx context.Context, q StatusQuery) error {
 	if len(q.URI) > maxListAddress {
 		return sdjwt.StatusUnknown.Errorf("the status list's address is past the limit of %d characters", maxListAddress)
 	}
@@ -41,15 +41,19 @@ func (o *outside) CheckStatus(ctx context.Context, q StatusQuery) error {
 		if o.trusts(ctx, list, q) {
 			trusted = list
 		}
-		return list == trusted && (list.ExpiresAt.IsZero() || q.Now.Before(list.ExpiresAt))
+		return list == trusted && q.current(list.Token)
 	}
 	list, err := slot.Get(ctx, o.remote.quota, usable, func(ctx context.Context) (*fetchedList, time.Duration, error) {
-		list, err := o.fetchList(ctx, q)
+		answer, err := o.remote.client.Get(ctx, q.URI, statuslist.MediaType, maxListSize)
+		if err != nil {
+			return nil, 0, err
+		}
+		list, err := o.readList(ctx, strings.TrimSpace(string(answer.Body)), q)
 		if err != nil {
 			return nil, 0, err
 		}
 		o.remote.weigh(name, slot, list.bytes)
-		return list, min(cmp.Or(list.TTL, defaultListLife), maxListLife), nil
+		return list, min(cmp.Or(list.TTL, answer.Life), maxListLife), nil
 	})
 	_, isRefusal := errors.AsType[*sdjwt.Error](err)
 	switch {
@@ -62,15 +66,20 @@ func (o *outside) CheckStatus(ctx context.Context, q StatusQuery) error {
 	case list != trusted && !o.trusts(ctx, list, q):
 		return sdjwt.StatusUnknown.Errorf("the status list's signer is not among the issuer's keys")
 	}
+	q.Now = o.remote.now() // the issuer may have signed the list when it was asked for it
 	return q.Check(list.Token)
 }
 
-func (o *outside) fetchList(ctx context.Context, q StatusQuery) (*fetchedList, error) {
-	body, err := o.remote.client.Get(ctx, q.URI, statuslist.MediaType, maxListSize)
+// CheckList is [Outside.CheckStatus] for a caller that has the signed list already.
+func (o *Outside) CheckList(ctx context.Context, text string, q StatusQuery) error {
+	list, err := o.readList(ctx, text, q)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	text := strings.TrimSpace(string(body))
+	return q.Check(list.Token)
+}
+
+func (o *Outside) readList(ctx context.Context, text string, q StatusQuery) (*fetchedList, error) {
 	encoded, _, _ := strings.Cut(text, ".")
 	header, err := headerOf(encoded)
 	if err != nil {
@@ -81,6 +90,11 @@ func (o *outside) fetchList(ctx context.Context, q StatusQuery) (*fetchedList, e
 		return nil, err
 	}
 	token, err := statuslist.Parse(text, keys)
+	if errors.Is(err, statuslist.ErrSignature) {
+		if keys, changed := o.source.changedKeys(ctx, keys); changed {
+			token, err = statuslist.Parse(text, keys)
+		}
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -100,8 +114,8 @@ func headerOf(encoded string) (*sdjwt.Token, error) {
 
 // listKeys finds the keys of a list as those of a credential are found. Under a
 // caBundle, a list without a chain must be signed by the credential's own key.
-func (o *outside) listKeys(ctx context.Context, header *sdjwt.Token, q StatusQuery) (sdjwt.KeySet, error) {
-	keys, err := o.Keys(ctx, header)
+func (o *Outside) listKeys(ctx context.Context, header *sdjwt.Token, q StatusQuery) (sdjwt.KeySet, error) {
+	keys, err := o.source.keys(ctx, header, forStatusList, q.Now)
 	switch {
 	case errors.Is(err, errNoChain):
 		return q.Keys, nil
@@ -112,7 +126,7 @@ func (o *outside) listKeys(ctx context.Context, header *sdjwt.Token, q StatusQue
 }
 
 // trusts reports whether the signer of a list is still among the issuer's keys.
-func (o *outside) trusts(ctx context.Context, list *fetchedList, q StatusQuery) bool {
+func (o *Outside) trusts(ctx context.Context, list *fetchedList, q StatusQuery) bool {
 	keys, err := o.listKeys(ctx, list.header, q)
 	return err == nil && slices.ContainsFunc(keys, func(key sdjwt.PublicKey) bool { return jose.SameKey(key.Key, list.Key.Key) })
 }

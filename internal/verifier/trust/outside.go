@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"k8s.io/apimachinery/pkg/types"
 
@@ -13,65 +14,85 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// An outside issuer is one that a policy describes by itself.
-type outside struct {
-	keySource
+// An Outside is an [Issuer] that a policy's entry, or the command line, describes by itself.
+type Outside struct {
+	source   keySource
 	identity Identity
 	remote   *Remote
 }
 
+// A keySource is one way to an issuer's keys.
 type keySource interface {
-	Keys(context.Context, *sdjwt.Token) (sdjwt.KeySet, error)
+	// keys returns those that may have signed token, for this purpose and at this time.
+	keys(ctx context.Context, token *sdjwt.Token, p purpose, now time.Time) (sdjwt.KeySet, error)
+	// changedKeys looks whether the issuer has other keys by now than those that failed.
+	changedKeys(ctx context.Context, failed sdjwt.KeySet) (keys sdjwt.KeySet, changed bool)
 }
+
+// A purpose is what a key has signed.
+type purpose int
+
+const (
+	forCredential purpose = iota
+	forStatusList
+)
 
 type fixedKeys sdjwt.KeySet
 
-func (k fixedKeys) Keys(context.Context, *sdjwt.Token) (sdjwt.KeySet, error) {
+func (k fixedKeys) keys(context.Context, *sdjwt.Token, purpose, time.Time) (sdjwt.KeySet, error) {
 	return sdjwt.KeySet(k), nil
 }
+
+func (fixedKeys) changedKeys(context.Context, sdjwt.KeySet) (sdjwt.KeySet, bool) { return nil, false }
 
 var escapeID = strings.NewReplacer("%", "%25", "#", "%23")
 
 // NewOutside returns the issuer of an entry of policy that has no issuerKeyRef. It
 // fetches nothing yet. An error starts with the field at fault.
-func NewOutside(entry v1alpha1.TrustedIssuer, policy types.NamespacedName, remote *Remote) (Issuer, error) {
-	o := &outside{remote: remote, identity: newIdentity(policy.String()+"/"+escapeID.Replace(entry.Issuer), entry.Issuer, entry.Format, nil)}
-	switch {
-	case entry.Issuer == "":
-		return nil, errors.New("issuer: give the iss of the issuer's tokens")
-	case o.identity.Format == sdjwt.FormatEBSI && !strings.HasPrefix(entry.Issuer, "did:"):
+func NewOutside(entry v1alpha1.TrustedIssuer, policy types.NamespacedName, remote *Remote) (*Outside, error) {
+	identity := newIdentity(policy.String()+"/"+escapeID.Replace(entry.Issuer), entry.Issuer, entry.Format, nil)
+	identity.issOptional = entry.CABundle != "" // the leaf tells who the issuer is
+	if identity.Format == sdjwt.FormatEBSI && entry.Issuer != "" && !strings.HasPrefix(entry.Issuer, "did:") {
 		return nil, errors.New("issuer: the format ebsi needs a DID")
 	}
-	var field string
-	var err error
-	switch {
-	case entry.JWKS != nil:
-		var keys sdjwt.KeySet
-		keys, err = keySetFrom(entry.JWKS)
-		field, o.keySource = "jwks", fixedKeys(keys)
-	case entry.CABundle != "":
-		field, o.identity.issOptional = "caBundle", true // the leaf names the issuer
-		o.keySource, err = newAuthority(entry.CABundle, entry.Issuer, remote)
-	case entry.Discover:
-		field = "discover"
-		o.keySource, err = discover(entry.Issuer, o.identity.Format, remote)
-	default:
-		field, err = "issuer", errors.New("give one of jwks, discover and caBundle with it")
-	}
+	source, err := sourceOf(entry, identity.Format, remote)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", field, err)
+		return nil, err
 	}
-	return o, nil
+	return &Outside{source, identity, remote}, nil
+}
+
+func sourceOf(entry v1alpha1.TrustedIssuer, format sdjwt.Format, remote *Remote) (keySource, error) {
+	switch {
+	case entry.CABundle != "":
+		return newAuthority(entry)
+	case len(entry.Subjects) > 0 || len(entry.StatusSubjects) > 0:
+		return nil, errors.New("subjects: they and statusSubjects name certificates, so they need caBundle")
+	case entry.JWKS != nil:
+		keys, err := keySetFrom(entry.JWKS)
+		return fixedKeys(keys), inField("jwks", err)
+	case entry.Discover:
+		source, err := discover(entry.Issuer, format, remote)
+		return source, inField("discover", err)
+	}
+	return nil, errors.New("issuer: give one of jwks, discover and caBundle with it")
+}
+
+func inField(field string, err error) error {
+	if err != nil {
+		return fmt.Errorf("%s: %w", field, err)
+	}
+	return nil
 }
 
 func discover(issuer string, format sdjwt.Format, remote *Remote) (keySource, error) {
 	switch {
-	case strings.HasPrefix(issuer, "did:key:") || strings.HasPrefix(issuer, "did:jwk:"):
-		key, err := did.PublicKey(issuer)
+	case did.HoldsKey(issuer):
+		key, err := did.Resolve(issuer)
 		if err != nil {
 			return nil, fmt.Errorf("the DID is unusable: %w", err)
 		}
-		return fixedKeys{{Key: key}}, nil
+		return fixedKeys{{Key: key.Public, Algorithm: sdjwt.Algorithm(key.Algorithm)}}, nil
 	case strings.HasPrefix(issuer, didWebPrefix):
 		return discoverDID(issuer, remote)
 	case strings.HasPrefix(issuer, "did:"):
@@ -80,4 +101,10 @@ func discover(issuer string, format sdjwt.Format, remote *Remote) (keySource, er
 	return discoverMetadata(issuer, format, remote)
 }
 
-func (o *outside) Identity() *Identity { return &o.identity }
+// Identity implements [Issuer].
+func (o *Outside) Identity() *Identity { return &o.identity }
+
+// Keys implements [Issuer].
+func (o *Outside) Keys(ctx context.Context, token *sdjwt.Token) (sdjwt.KeySet, error) {
+	return o.source.keys(ctx, token, forCredential, o.remote.now())
+}

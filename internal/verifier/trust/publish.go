@@ -38,9 +38,9 @@ func (k *Key) DIDDocument() *DIDDocument {
 	if !strings.HasPrefix(id, didWebPrefix) || !strings.HasSuffix(id, ":"+k.name.Namespace+":"+k.name.Name) {
 		return nil
 	}
-	document := &DIDDocument{Context: []string{"https://www.w3.org/ns/did/v1", "https://w3id.org/security/suites/jws-2020/v1"}, ID: id}
+	document := &DIDDocument{Context: []string{"https://www.w3.org/ns/did/v1", "https://w3id.org/security/jwk/v1"}, ID: id}
 	for _, key := range k.keys {
-		method := VerificationMethod{id + "#" + strings.TrimPrefix(key.ID, id+"#"), "JsonWebKey2020", id, key}
+		method := VerificationMethod{id + "#" + strings.TrimPrefix(key.ID, id+"#"), "JsonWebKey", id, key}
 		document.VerificationMethod = append(document.VerificationMethod, method)
 		document.AssertionMethod = append(document.AssertionMethod, method.ID)
 	}

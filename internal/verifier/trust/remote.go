@@ -2,6 +2,8 @@ package trust
 
 import (
 	"context"
+	"encoding/json"
+	"errors"
 	"sync"
 	"time"
 
@@ -30,7 +32,7 @@ type Remote struct {
 
 // Each policy entry has its own copy of a list, checked with its own keys.
 type listName struct {
-	issuer *outside
+	issuer *Outside
 	uri    string
 }
 
@@ -46,8 +48,18 @@ func NewRemote(client *fetch.Client, now func() time.Time) *Remote {
 	return r
 }
 
-func (r *Remote) getJSON(ctx context.Context, address string) ([]byte, error) {
-	return r.client.Get(ctx, address, "application/json, */*;q=0.1", maxDocumentSize)
+// readJSON hands a document to read, and returns how long it may be kept. A document
+// that is gone, or that is JSON and yet of no use, is the issuer's own word that it
+// has no keys. An error page is not.
+func (r *Remote) readJSON(ctx context.Context, address string, read func([]byte) error) (time.Duration, error) {
+	answer, err := r.client.Get(ctx, address, "application/json, */*;q=0.1", maxDocumentSize)
+	if err == nil {
+		err = read(answer.Body)
+	}
+	if errors.Is(err, fetch.ErrNotFound) || errors.Is(err, fetch.ErrGone) || err != nil && json.Valid(answer.Body) {
+		return 0, fetch.Withdrawn{Err: err}
+	}
+	return answer.Life, err
 }
 
 func (r *Remote) slot(name listName) *listSlot {

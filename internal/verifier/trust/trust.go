@@ -8,6 +8,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -44,17 +45,31 @@ func (q StatusQuery) Check(list *statuslist.Token) error {
 	return list.Check(q.StatusReference, q.Now, q.Leeway)
 }
 
+// current reports whether nothing about the dates of list calls for a newer one.
+func (q StatusQuery) current(list *statuslist.Token) bool {
+	expired := !list.ExpiresAt.IsZero() && !q.Now.Before(list.ExpiresAt)
+	early := q.Now.Add(q.Leeway).Before(list.IssuedAt) || q.Now.Add(q.Leeway).Before(list.NotBefore)
+	return !expired && !early && !q.tooOld(list, 0)
+}
+
 func (q StatusQuery) tooOld(list *statuslist.Token, leeway time.Duration) bool {
 	return q.MaxAge > 0 && q.Now.After(list.IssuedAt.Add(q.MaxAge).Add(leeway))
 }
 
-// WithKeys calls check with the issuer's keys for token.
+// WithKeys calls check with the issuer's keys for token. If check refuses the
+// signature and the issuer turns out to have changed its keys, it calls it once more.
 func WithKeys[T any](ctx context.Context, issuer Issuer, token *sdjwt.Token, check func(sdjwt.KeySet) (T, error)) (none T, _ error) {
 	keys, err := issuer.Keys(ctx, token)
 	if err != nil {
 		return none, err
 	}
-	return check(keys)
+	result, err := check(keys)
+	if o, isOutside := issuer.(*Outside); isOutside && (errors.Is(err, sdjwt.BadSignature) || errors.Is(err, sdjwt.BadAlgorithm)) {
+		if keys, changed := o.source.changedKeys(ctx, keys); changed {
+			return check(keys)
+		}
+	}
+	return result, err
 }
 
 // An Identity names an [Issuer].

@@ -1,6 +1,7 @@
 package trust
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"slices"
@@ -8,6 +9,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/mr-tron/base58"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
@@ -67,12 +70,37 @@ func didDocument(t testing.TB) []byte {
 }
 
 func TestOnlyADIDsOwnAssertionKeysCount(t *testing.T) {
-	keys, err := readDIDDocument(didDocument(t), "did:web:a")
-	if err != nil || len(keys) != 2 || keys[0].ID != "did:web:a#named" || keys[1].ID != "#inline" {
-		t.Errorf("got %+v and %v", keys, err)
+	found, err := ReadDIDDocument(didDocument(t), time.Now())
+	if keys := found.Keys; err != nil || len(keys) != 2 || keys[0].ID != "did:web:a#named" || keys[1].ID != "#inline" {
+		t.Errorf("got %+v and %v", found, err)
 	}
-	if _, err := readDIDDocument(didDocument(t), "did:web:ab"); err == nil || !strings.Contains(err.Error(), "another DID") {
-		t.Errorf("got %v", err)
+}
+
+func TestMethodsOfADIDDocument(t *testing.T) {
+	key := testissuer.NewKey(t)
+	public, _ := json.Marshal(key.Public())
+	private, _ := key.JWK()
+	jwk, bare := `"publicKeyJwk": `+string(public), base58.Encode(bytes.Repeat([]byte{7}, 32))
+	for members, want := range map[string]string{
+		jwk + `, "controller": "did:web:a"`:                                           "",
+		jwk + `, "controller": "did:web:b"`:                                           "belongs to another DID",
+		jwk + `, "expires": "2030-01-01T00:00:01Z"`:                                   "",
+		jwk + `, "expires": "2030-01-01T00:00:00Z"`:                                   "expires has passed",
+		jwk + `, "revoked": "2029-01-01T00:00:00"`:                                    "revoked has passed",
+		jwk + `, "revoked": true`:                                                     "cannot be read",
+		jwk + `, "type": "P256KeyAgreementKey"`:                                       "not a signature key",
+		`"publicKeyJwk": ` + string(private):                                          "private key",
+		`"type": "Ed25519VerificationKey2018", "publicKeyBase58": "` + bare + `"`:     "",
+		`"type": "Ed25519VerificationKey2020", "publicKeyMultibase": "z` + bare + `"`: "",
+		`"type": "X25519KeyAgreementKey2019", "publicKeyBase58": "` + bare + `"`:      "not a signature key",
+		`"type": "Multikey", "publicKeyMultibase": "z` + bare + `"`:                   "not Ed25519",
+		`"blockchainAccountId": "eip155:1:0x0"`:                                       "neither publicKeyJwk",
+	} {
+		document := `{"id": "did:web:a", "assertionMethod": [{"id": "#1", ` + members + `}]}`
+		_, err := ReadDIDDocument([]byte(document), time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC))
+		if (err == nil) != (want == "") || !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("%s: got %v, want %q", members, err, want)
+		}
 	}
 }
 
@@ -85,7 +113,7 @@ func FuzzDocuments(f *testing.F) {
 	f.Fuzz(func(t *testing.T, document []byte) {
 		var named map[string]any
 		_ = json.Unmarshal(document, &named)
-		if keys, err := readDIDDocument(document, "did:web:a"); err == nil && (len(keys) == 0 || named["id"] != "did:web:a") {
+		if found, err := ReadDIDDocument(document, time.Now()); err == nil && (len(found.Keys) == 0 || named["id"] != found.DID) {
 			t.Fatal("accepted as a DID document")
 		}
 		if keys, address, err := readMetadata(document, "https://a"); err == nil && ((len(keys) == 0) == (address == "") || named["issuer"] != "https://a") {
