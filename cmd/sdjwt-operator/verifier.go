@@ -36,7 +36,7 @@ func verifierCommand() *cobra.Command {
 	flags.StringVar(&f.httpsAddress, "https-listen", "", "address to serve HTTPS on, such as :8443")
 	flags.StringVar(&f.options.TLSDir, "tls-dir", "", "folder of tls.crt and tls.key, which are read again when they change")
 	flags.StringVar(&f.httpAddress, "http-listen", "", "address to serve plain HTTP on, such as 127.0.0.1:8080")
-	flags.StringVar(&f.options.ReplayStore, "replay-store", verifier.MemoryStore, "memory, or a redis:// or rediss:// URL; its password may be in SDJWT_REDIS_PASSWORD")
+	flags.StringVar(&f.options.ReplayStore, "replay-store", verifier.MemoryStore, "memory, or a redis://, redis+sentinel:// or redis+cluster:// URL, with rediss for TLS; its password may be in SDJWT_REDIS_PASSWORD")
 	flags.IntVar(&f.options.ReplayCapacity, "replay-capacity", replay.DefaultCapacity, "how many key bindings the memory store holds")
 	flags.StringSliceVar(&f.privateRanges, "allow-private-addresses", nil, "private ranges in which outside issuers may be, such as 10.20.0.0/16")
 	flags.IntVar(&f.options.MaxInFlight, "max-in-flight", verifier.DefaultMaxInFlight, "how many requests are judged at once; more get 503")
@@ -66,6 +66,7 @@ func (f *verifierFlags) run(ctx context.Context) error {
 	}
 	o.Namespaces, o.Log = f.namespaces, os.Stderr
 	o.RedisPassword = strings.TrimRight(os.Getenv("SDJWT_REDIS_PASSWORD"), "\r\n") // Secrets made from files end in one
+	o.SentinelPassword = strings.TrimRight(os.Getenv("SDJWT_REDIS_SENTINEL_PASSWORD"), "\r\n")
 	defer paceCollector(100, 32<<20)()
 	return verifier.Run(ctx, cluster, *o)
 }

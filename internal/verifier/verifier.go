@@ -46,9 +46,11 @@ type Options struct {
 	Namespaces []string
 
 	// ReplayStore is [MemoryStore] or the URL of a Redis.
-	ReplayStore    string
-	RedisPassword  string
-	ReplayCapacity int
+	ReplayStore   string
+	RedisPassword string
+	// SentinelPassword is RedisPassword if it is empty.
+	SentinelPassword string
+	ReplayCapacity   int
 
 	// AllowPrivate are addresses that outside issuers may have, beside public ones.
 	AllowPrivate []netip.Prefix
@@ -113,7 +115,7 @@ func (o *Options) openStore() (_ replay.Store, closeStore func(), _ error) {
 	if cmp.Or(o.ReplayStore, MemoryStore) == MemoryStore {
 		return replay.NewMemory(cmp.Or(o.ReplayCapacity, replay.DefaultCapacity), o.Now), func() {}, nil
 	}
-	store, err := replay.NewRedis(o.ReplayStore, o.RedisPassword, o.Roots, o.Now)
+	store, err := replay.NewRedis(replay.RedisOptions{URL: o.ReplayStore, Password: o.RedisPassword, SentinelPassword: o.SentinelPassword, Roots: o.Roots}, o.Now)
 	return store, func() { _ = store.Close() }, err // nothing is buffered
 }
 

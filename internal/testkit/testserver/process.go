@@ -85,17 +85,3 @@ func Start(t testing.TB, address string, command *exec.Cmd) *Process {
 	t.Fatalf("%s does not listen on %s:\n%s", command.Path, address, text)
 	return nil
 }
-
-// RedisPassword is that of [Redis].
-const RedisPassword = "correct horse@battery"
-
-// Redis starts a Redis on address that speaks only TLS, and keeps nothing on disk.
-func Redis(t testing.TB, address string, authority *Authority) *Process {
-	program, dir := Program(t, "redis-server"), t.TempDir()
-	authority.WriteLoopback(t, dir)
-	host, port, err := net.SplitHostPort(address)
-	check(t, err)
-	return Start(t, address, exec.Command(program, "--bind", host, "--port", "0", "--tls-port", port, "--dir", dir, "--save", "",
-		"--tls-cert-file", filepath.Join(dir, "tls.crt"), "--tls-key-file", filepath.Join(dir, "tls.key"), "--tls-auth-clients", "no",
-		"--requirepass", RedisPassword))
-}

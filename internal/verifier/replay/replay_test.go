@@ -25,8 +25,8 @@ func expect(t *testing.T, store Store, use Use, want error) {
 	}
 }
 
-func connect(t *testing.T, address, password string, authority *testserver.Authority, clock *testissuer.Clock) *Redis {
-	store, err := NewRedis("rediss://"+address, password, authority.Pool(), clock.Now)
+func connect(t *testing.T, url, password string, authority *testserver.Authority, clock *testissuer.Clock) *Redis {
+	store, err := NewRedis(RedisOptions{URL: url, Password: password, Roots: authority.Pool()}, clock.Now)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -37,7 +37,7 @@ func connect(t *testing.T, address, password string, authority *testserver.Autho
 func startRedis(t *testing.T, clock *testissuer.Clock) *Redis {
 	address, authority := testserver.FreeAddress(t), testserver.NewAuthority(t, nil)
 	testserver.Redis(t, address, authority)
-	return connect(t, address, testserver.RedisPassword, authority, clock)
+	return connect(t, "rediss://"+address, testserver.RedisPassword, authority, clock)
 }
 
 func onBothStores(t *testing.T, test func(*testing.T, Store, *testissuer.Clock)) {
@@ -170,25 +170,11 @@ func TestRedisKeysExpireAfterTheWindow(t *testing.T) {
 func TestRedisTroubleIsUnavailable(t *testing.T) {
 	clock, address, authority := testissuer.NewClock(), testserver.FreeAddress(t), testserver.NewAuthority(t, nil)
 	server := testserver.Redis(t, address, authority)
-	refuses := func(store Store, cause string) {
-		t.Helper()
-		if err := store.Spend(t.Context(), newUse(clock, "n")); !errors.Is(err, sdjwt.Unavailable) || !strings.Contains(err.Error(), cause) {
-			t.Errorf("got %v, want %q", err, cause)
-		}
-	}
-	refuses(connect(t, address, "wrong", authority, clock), "password")
-	refuses(connect(t, address, testserver.RedisPassword, testserver.NewAuthority(t, nil), clock), "certificate")
-	store := connect(t, address, testserver.RedisPassword, authority, clock)
+	expectTrouble(t, connect(t, "rediss://"+address, "wrong", authority, clock), "password")
+	expectTrouble(t, connect(t, "rediss://"+address, testserver.RedisPassword, testserver.NewAuthority(t, nil), clock), "certificate")
+	store := connect(t, "rediss://"+address, testserver.RedisPassword, authority, clock)
 	store.client.ConfigSet(t.Context(), "maxmemory", "1")
-	refuses(store, "full")
+	expectTrouble(t, store, "full")
 	_ = server.Stop()
-	refuses(store, "does not answer")
-}
-
-func TestABadURLIsNotQuoted(t *testing.T) {
-	for _, url := range []string{"redis://:secret@host:port", "http://:secret@host", "secret"} {
-		if _, err := NewRedis(url, "", nil, time.Now); err == nil || strings.Contains(err.Error(), "secret") {
-			t.Errorf("%s: %v", url, err)
-		}
-	}
+	expectTrouble(t, store, "does not answer")
 }
