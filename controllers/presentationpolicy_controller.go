@@ -1,62 +1,77 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
-	"fmt"
 	"time"
 
-	apierrors "k8s.io/apimachinery/pkg/api/errors"
-	"k8s.io/apimachinery/pkg/api/meta"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/equality"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/client-go/util/workqueue"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
-	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+	"sigs.k8s.io/controller-runtime/pkg/source"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 )
 
-const (
-	policyKeysIndex = "spec.issuers.issuerKeyRef"
-	// maxPolicyMessage keeps a fault that quotes a long field within a condition.
-	maxPolicyMessage = 2000
-)
-
-// policyReconciler tells people whether a policy is in force. The verifier compiles
-// policies by itself, and does not read this status.
+// policyReconciler writes a policy's Secret, and tells people whether the policy is in
+// force. The verifier compiles policies by itself, and does not read this status.
 type policyReconciler struct {
-	client client.Client
-	now    func() time.Time
+	*operator
+	verifierCA followedCA
 }
 
-func setupPresentationPolicies(mgr manager.Manager, now func() time.Time) error {
-	r := &policyReconciler{mgr.GetClient(), now}
-	err := mgr.GetFieldIndexer().IndexField(context.Background(), &v1alpha1.PresentationPolicy{}, policyKeysIndex, func(object client.Object) (keys []string) {
-		for _, issuer := range object.(*v1alpha1.PresentationPolicy).Spec.Issuers {
-			if issuer.IssuerKeyRef != nil {
-				keys = append(keys, issuer.IssuerKeyRef.From(object.GetNamespace()).String())
-			}
-		}
-		return keys
-	})
-	if err != nil {
+func (r *policyReconciler) setup(ctx context.Context, mgr manager.Manager) error {
+	r.verifierCA.read = r.VerifierCA
+	if err := mgr.GetFieldIndexer().IndexField(ctx, &v1alpha1.PresentationPolicy{}, uses, usedByPolicy); err != nil {
 		return err
+	}
+	usersOf := func(kind string) handler.EventHandler {
+		return handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, object client.Object) []reconcile.Request {
+			return r.policies(ctx, using(kind, client.ObjectKeyFromObject(object)))
+		})
 	}
 	return builder.ControllerManagedBy(mgr).Named("presentationpolicy").
 		For(&v1alpha1.PresentationPolicy{}).
-		Watches(&v1alpha1.IssuerKey{}, handler.EnqueueRequestsFromMapFunc(r.policiesOf)).
+		Watches(&v1alpha1.IssuerKey{}, usersOf(usesKey)).
+		Watches(&corev1.Secret{}, usersOf(usesOutput)).
+		WatchesRawSource(source.Func(r.watchCA)).
 		Complete(r)
 }
 
-func (r *policyReconciler) policiesOf(ctx context.Context, key client.Object) (requests []reconcile.Request) {
-	var policies v1alpha1.PresentationPolicyList
-	if err := r.client.List(ctx, &policies, client.MatchingFields{policyKeysIndex: client.ObjectKeyFromObject(key).String()}); err != nil {
-		log.FromContext(ctx).Error(err, "listing the policies of an IssuerKey")
+func usedByPolicy(object client.Object) (used []string) {
+	p := object.(*v1alpha1.PresentationPolicy)
+	for _, issuer := range p.Spec.Issuers {
+		if issuer.IssuerKeyRef != nil {
+			used = append(used, use(usesKey, issuer.IssuerKeyRef.From(p.Namespace)))
+		}
 	}
+	if p.Spec.SecretName != "" {
+		used = append(used, use(usesOutput, nameIn(p.Namespace, p.Spec.SecretName)))
+	}
+	return used
+}
+
+func (r *policyReconciler) watchCA(ctx context.Context, queue workqueue.TypedRateLimitingInterface[reconcile.Request]) error {
+	go r.verifierCA.follow(ctx, func() {
+		for _, request := range r.policies(ctx) {
+			queue.Add(request)
+		}
+	})
+	return nil
+}
+
+func (r *policyReconciler) policies(ctx context.Context, options ...client.ListOption) (requests []reconcile.Request) {
+	var policies v1alpha1.PresentationPolicyList
+	logUnlisted(ctx, r.client.List(ctx, &policies, append(options, client.UnsafeDisableDeepCopy)...))
 	for i := range policies.Items {
 		requests = append(requests, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(&policies.Items[i])})
 	}
@@ -64,31 +79,64 @@ func (r *policyReconciler) policiesOf(ctx context.Context, key client.Object) (r
 }
 
 func (r *policyReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
-	object := &v1alpha1.PresentationPolicy{}
-	if err := r.client.Get(ctx, request.NamespacedName, object); err != nil {
-		return reconcile.Result{}, client.IgnoreNotFound(err)
+	object, err := find[v1alpha1.PresentationPolicy](ctx, r.client, request.NamespacedName)
+	if object == nil || object.DeletionTimestamp != nil { // its Secret goes with it, and must not come back
+		return reconcile.Result{}, err
 	}
-	ready := metav1.Condition{
-		Type: v1alpha1.ConditionReady, Status: metav1.ConditionTrue, Reason: v1alpha1.ReasonCompiled, Message: "The policy is in force",
-		ObservedGeneration: object.Generation, LastTransitionTime: metav1.NewTime(r.now()),
+	stored := object.Status.DeepCopy()
+	ours, wait := r.claimPolicy(object)
+	if ours {
+		var trouble *obstacle
+		if trouble, err = triage(r.syncSecret(ctx, object)); trouble != nil {
+			wait = pollInterval // no watch shows a Secret that lacks our label
+			trouble = blocked(trouble.reason, "%s. The verifier judges by the policy all the same", trouble.message)
+		}
+		object.Status.ObservedGeneration = object.Generation
+		report(&object.Status.Conditions, inForce(object), cmp.Or(r.fault(ctx, object), trouble), r.Now())
 	}
-	if reason, err := r.fault(ctx, object); err != nil {
-		ready.Status, ready.Reason, ready.Message = metav1.ConditionFalse, reason, fmt.Sprintf("%.*s", maxPolicyMessage, err)
+	if isRace(err) { // what came first says nothing about the policy
+		return reconcile.Result{RequeueAfter: time.Second}, nil
 	}
-	if !meta.SetStatusCondition(&object.Status.Conditions, ready) && object.Status.ObservedGeneration == object.Generation {
-		return reconcile.Result{}, nil
+	if !equality.Semantic.DeepEqual(stored, &object.Status) {
+		// After a conflict, the newer version is on its way here.
+		if failed := client.IgnoreNotFound(r.client.Status().Update(ctx, object)); !isRace(failed) {
+			err = cmp.Or(err, failed)
+		}
 	}
-	object.Status.ObservedGeneration = object.Generation
-	err := r.client.Status().Update(ctx, object)
-	if apierrors.IsConflict(err) { // the newer version is on its way here
-		return reconcile.Result{}, nil
+	if err != nil {
+		return retry(err)
 	}
-	return reconcile.Result{}, client.IgnoreNotFound(err)
+	return reconcile.Result{RequeueAfter: wait}, nil
 }
 
-func (r *policyReconciler) fault(ctx context.Context, object *v1alpha1.PresentationPolicy) (reason string, _ error) {
+// claimPolicy reports whether this install writes a policy's Secret and conditions, and
+// if not, when to look again. Two installs would each put their own verifier in a Secret.
+// On a policy that has none they agree, so it needs no claim.
+func (r *policyReconciler) claimPolicy(object *v1alpha1.PresentationPolicy) (ours bool, wait time.Duration) {
+	status, now := &object.Status, r.Now()
+	if object.Spec.SecretName == "" {
+		status.Controller = v1alpha1.KeyController{}
+		return true, 0
+	}
+	var askAgain time.Time
+	if status.Controller, askAgain = role.Claim(status.Controller, r.Install, now); status.Controller.Name == r.Install {
+		return true, 0
+	}
+	return false, askAgain.Sub(now)
+}
+
+func inForce(object *v1alpha1.PresentationPolicy) metav1.Condition {
+	c := metav1.Condition{Type: v1alpha1.ConditionReady, Reason: v1alpha1.ReasonCompiled, Message: "The policy is in force", ObservedGeneration: object.Generation}
+	if object.Spec.Mode == v1alpha1.ModeAudit {
+		c.Message = "The policy only audits: calls and pods that it refuses are let through"
+	}
+	return c
+}
+
+// fault finds what keeps a policy from accepting presentations.
+func (r *policyReconciler) fault(ctx context.Context, object *v1alpha1.PresentationPolicy) *obstacle {
 	if err := policy.Check(object); err != nil {
-		return v1alpha1.ReasonInvalidSpec, fmt.Errorf("%w; until it is mended the policy lets no one in", err)
+		return blocked(v1alpha1.ReasonInvalidSpec, "%v; until it is fixed the policy accepts no presentation", err)
 	}
 	for i, issuer := range object.Spec.Issuers {
 		if issuer.IssuerKeyRef == nil {
@@ -100,8 +148,8 @@ func (r *policyReconciler) fault(ctx context.Context, object *v1alpha1.Presentat
 			_, err = trust.PublishedKeys(key)
 		}
 		if err != nil {
-			return v1alpha1.ReasonIssuerNotReady, fmt.Errorf("spec.issuers[%d] admits no one until the IssuerKey %s is ready: %w", i, name, err)
+			return blocked(v1alpha1.ReasonIssuerNotReady, "spec.issuers[%d] admits no one until the IssuerKey %s is ready: %v", i, name, err)
 		}
 	}
-	return "", nil
+	return nil
 }

@@ -4,77 +4,314 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
+	"os"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/client-go/rest"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/client/interceptor"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/brake"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 )
 
-func TestAPolicysConditionFollowsItsSpecAndItsKeys(t *testing.T) {
-	must := func(err error) {
-		t.Helper()
-		if err != nil {
-			t.Fatal(err)
-		}
+var cluster *testcluster.Cluster
+
+func TestMain(m *testing.M) { os.Exit(testcluster.Run(m, &cluster)) }
+
+// A policyWorld is a namespace with the published issuer corp, and the policy p that is not created yet.
+type policyWorld struct {
+	*testing.T
+	corp   *testissuer.Issuer
+	policy *v1alpha1.PresentationPolicy
+	clock  *testissuer.Clock
+	ca     atomic.Value // a string; empty while there is none
+	writes atomic.Int32
+}
+
+func newPolicyWorld(t *testing.T) *policyWorld {
+	t.Parallel()
+	w := &policyWorld{T: t, clock: testissuer.NewClock(), corp: testissuer.New(t, cluster.Namespace(t), "corp", time.Now)}
+	w.corp.PublishKeys(cluster.Client)
+	w.policy = w.corp.Policy("p")
+	w.policy.Spec.SecretName = "guard"
+	w.ca.Store("first CA")
+	return w
+}
+
+func (w *policyWorld) must(err error) {
+	w.Helper()
+	if err != nil {
+		w.Fatal(err)
 	}
-	cluster, err := testcluster.Start()
-	must(err)
-	defer func() { must(cluster.Stop()) }()
-	options, err := ManagerOptions(nil)
-	must(err)
+}
+
+type writeCounter struct {
+	http.RoundTripper
+	writes *atomic.Int32
+}
+
+func (c writeCounter) RoundTrip(r *http.Request) (*http.Response, error) {
+	if r.Method != http.MethodGet {
+		c.writes.Add(1)
+	}
+	return c.RoundTripper.RoundTrip(r)
+}
+
+// install runs the policy controller of an install whose verifier is https://<name>.
+func (w *policyWorld) install(name string) (r *policyReconciler, stop func()) {
+	options, err := ManagerOptions([]string{w.corp.Namespace})
+	w.must(err)
 	options.Metrics.BindAddress, options.Controller.SkipNameValidation = "0", new(true)
-	mgr, err := manager.New(cluster.Config, options)
-	must(err)
-	must(setupPresentationPolicies(mgr, time.Now))
-	ctx, stop := context.WithCancel(t.Context())
+	config := rest.CopyConfig(cluster.Config)
+	config.Wrap(func(next http.RoundTripper) http.RoundTripper { return writeCounter{next, &w.writes} })
+	mgr, err := manager.New(config, options)
+	w.must(err)
+	readCA := func(context.Context) ([]byte, error) {
+		if ca := w.ca.Load().(string); ca != "" {
+			return []byte(ca), nil
+		}
+		return nil, errors.New("it is not made yet")
+	}
+	r = &policyReconciler{operator: &operator{
+		Options: Options{Install: name, VerifierURL: "https://" + name, VerifierCA: readCA, Now: w.clock.Now},
+		client:  brake.New(mgr.GetClient()), live: mgr.GetAPIReader(),
+	}}
+	w.must(r.setup(w.Context(), mgr))
+	ctx, cancel := context.WithCancel(context.Background())
 	ended := make(chan error, 1)
 	go func() { ended <- mgr.Start(ctx) }()
-	defer func() { stop(); must(<-ended) }()
+	stop = sync.OnceFunc(func() { cancel(); w.must(<-ended) })
+	w.Cleanup(stop)
+	return r, stop
+}
 
-	corp := testissuer.New(t, cluster.Namespace(t), "corp", time.Now)
-	policy := corp.Policy("p")
-	policy.Namespace, policy.Spec.Issuers[0].IssuerKeyRef.Namespace = cluster.Namespace(t), corp.Namespace
-	await := func(status metav1.ConditionStatus, reason, message string) {
-		t.Helper()
+func (w *policyWorld) await(reason, message string) {
+	w.Helper()
+	testcluster.Eventually(w, func() error {
+		w.must(cluster.Client.Get(w.Context(), client.ObjectKeyFromObject(w.policy), w.policy))
+		c := meta.FindStatusCondition(w.policy.Status.Conditions, v1alpha1.ConditionReady)
+		if c == nil || (c.Status == metav1.ConditionTrue) != (reason == v1alpha1.ReasonCompiled) || c.Reason != reason || !strings.Contains(c.Message, message) ||
+			c.ObservedGeneration != w.policy.Generation || w.policy.Status.ObservedGeneration != w.policy.Generation {
+			return fmt.Errorf("got %+v, want %s", w.policy.Status, reason)
+		}
+		return nil
+	})
+}
+
+func (w *policyWorld) patch(object client.Object, change func()) {
+	w.Helper()
+	before := client.MergeFrom(object.DeepCopyObject().(client.Object))
+	change()
+	w.must(cluster.Client.Patch(w.Context(), object, before))
+}
+
+// awaitSecret waits until the policy's Secret is whole, and has these entries beside policy.
+func (w *policyWorld) awaitSecret(entries map[string]string) *corev1.Secret {
+	w.Helper()
+	entries["policy"] = w.policy.Namespace + "/p"
+	var secret *corev1.Secret
+	testcluster.Eventually(w, func() error {
+		secret = &corev1.Secret{}
+		err := cluster.Client.Get(w.Context(), nameIn(w.policy.Namespace, w.policy.Spec.SecretName), secret)
+		if err == nil && (fmt.Sprintf("%s", secret.Data) != fmt.Sprint(entries) || !metav1.IsControlledBy(secret, w.policy) || secret.Labels[v1alpha1.LabelUse] != "policy") {
+			err = fmt.Errorf("got %s with %+v", secret.Data, secret.ObjectMeta)
+		}
+		return err
+	})
+	return secret
+}
+
+func usual() map[string]string {
+	return map[string]string{"verifier.url": "https://a", "ca.crt": "first CA"}
+}
+
+// expectRest checks that a reconcile of what the API server now holds writes nothing.
+func (w *policyWorld) expectRest(r *policyReconciler) {
+	w.Helper()
+	testcluster.Eventually(w, func() error {
+		before := w.writes.Load()
+		_, err := r.Reconcile(w.Context(), reconcile.Request{NamespacedName: client.ObjectKeyFromObject(w.policy)})
+		if err == nil && w.writes.Load() != before {
+			err = errors.New("something that had not changed was written")
+		}
+		return err
+	})
+}
+
+func TestAPolicysConditionFollowsItsSpecAndItsKeys(t *testing.T) {
+	w := newPolicyWorld(t)
+	r, _ := w.install("a")
+	late := testissuer.New(t, w.corp.Namespace, "late", time.Now)
+	w.policy = late.Policy("p")
+	w.must(cluster.Client.Create(t.Context(), w.policy))
+	w.await(v1alpha1.ReasonIssuerNotReady, "not found")
+	w.must(cluster.Client.Create(t.Context(), late.Object()))
+	w.await(v1alpha1.ReasonIssuerNotReady, "published no key")
+	late.PublishKeys(cluster.Client)
+	w.await(v1alpha1.ReasonCompiled, "in force")
+	w.expectRest(r)
+
+	spec := &w.policy.Spec
+	w.patch(w.policy, func() { spec.Mode = v1alpha1.ModeAudit })
+	w.await(v1alpha1.ReasonCompiled, "only audits")
+	w.patch(w.policy, func() { spec.Rule = "claim.team == 'shop'" })
+	w.await(v1alpha1.ReasonInvalidSpec, "spec.rule: line 1, column 1: undeclared reference to 'claim'")
+	w.patch(w.policy, func() { spec.Rule, spec.Headers = "", map[string]string{strings.Repeat("é", 40_000): "team"} })
+	w.await(v1alpha1.ReasonInvalidSpec, "spec.headers")
+}
+
+func TestAPolicysSecretFollowsTheCAAndItsName(t *testing.T) {
+	w := newPolicyWorld(t)
+	w.ca.Store("")
+	w.install("a")
+	w.must(cluster.Client.Create(t.Context(), w.policy))
+	w.await(v1alpha1.ReasonSourceMissing, "waits for the verifier's CA: it is not made yet")
+	w.ca.Store("first CA")
+	w.awaitSecret(usual())
+	w.await(v1alpha1.ReasonCompiled, "")
+	w.ca.Store("second CA")
+	second := map[string]string{"verifier.url": "https://a", "ca.crt": "second CA"}
+	secret := w.awaitSecret(second)
+
+	w.ca.Store("") // what was last read stays
+	for _, name := range []string{"renamed", ""} {
+		w.patch(w.policy, func() { w.policy.Spec.SecretName = name })
+		w.await(v1alpha1.ReasonCompiled, "")
+		if err := cluster.Client.Get(t.Context(), client.ObjectKeyFromObject(secret), secret); !apierrors.IsNotFound(err) {
+			t.Fatalf("the former Secret %s: %v", secret.Name, err)
+		}
+		if name != "" {
+			secret = w.awaitSecret(second)
+		}
+	}
+}
+
+func TestAPolicysSecretIsRepairedAndKeepsWhatOthersAdd(t *testing.T) {
+	w := newPolicyWorld(t)
+	r, _ := w.install("a")
+	w.must(cluster.Client.Create(t.Context(), w.policy))
+	w.must(cluster.Client.Delete(t.Context(), w.awaitSecret(usual())))
+	secret, entries := w.awaitSecret(usual()), usual()
+
+	entries["note"] = "mine"
+	w.patch(secret, func() { secret.Data["note"], secret.Labels["team"] = []byte("mine"), "shop" })
+	w.expectRest(r)
+	if w.awaitSecret(entries).ResourceVersion != secret.ResourceVersion {
+		t.Error("an added entry was taken for damage")
+	}
+	for _, damage := range []func(){
+		func() { secret.Data["verifier.url"] = []byte("https://other") },
+		func() { delete(secret.Data, "policy") },
+		func() { delete(secret.Labels, v1alpha1.LabelUse) },
+		func() { secret.OwnerReferences = nil },
+		func() { secret.OwnerReferences[0].UID = "of-an-earlier-policy" },
+	} {
+		w.patch(secret, damage)
+		if secret = w.awaitSecret(entries); secret.Labels["team"] != "shop" {
+			t.Fatal("an added label was lost")
+		}
+	}
+}
+
+func TestAPolicyLeavesAnothersSecretAlone(t *testing.T) {
+	w := newPolicyWorld(t)
+	w.install("a")
+	w.policy.Spec.SecretName = ""
+	w.must(cluster.Client.Create(t.Context(), w.policy))
+	ownedBy := func(kind, name string) []metav1.OwnerReference {
+		return []metav1.OwnerReference{{APIVersion: v1alpha1.GroupVersion.String(), Kind: kind, Name: name, UID: "1", Controller: new(true)}}
+	}
+	var theirs *corev1.Secret
+	for _, object := range []metav1.ObjectMeta{
+		{Name: "a-users"},
+		{Name: "a-copy-from-elsewhere", Labels: map[string]string{v1alpha1.LabelUse: v1alpha1.UsePolicy}},
+		{Name: "a-credentials", OwnerReferences: ownedBy("SDCredential", "p")},
+		{Name: "a-signing-key", OwnerReferences: ownedBy(policyKind, "p"), Labels: map[string]string{v1alpha1.LabelUse: v1alpha1.UseSigningKey}},
+		{Name: "another-policys", OwnerReferences: ownedBy(policyKind, "q")},
+	} {
+		former := theirs
+		theirs = &corev1.Secret{ObjectMeta: object, StringData: map[string]string{"policy": "other/p"}}
+		theirs.Namespace = w.policy.Namespace
+		w.must(cluster.Client.Create(t.Context(), theirs))
+		w.patch(w.policy, func() { w.policy.Spec.SecretName = theirs.Name })
+		w.await(v1alpha1.ReasonSecretConflict, theirs.Name+" is not this policy's")
+		// An update with the first resourceVersion passes only if nothing was written or deleted.
+		w.must(cluster.Client.Update(t.Context(), theirs))
+		if former != nil {
+			w.must(cluster.Client.Update(t.Context(), former))
+		}
+	}
+	w.must(cluster.Client.Delete(t.Context(), theirs))
+	w.awaitSecret(usual())
+}
+
+func TestASecondInstallLeavesAPolicysSecretToTheFirstWhileThatAnswers(t *testing.T) {
+	w := newPolicyWorld(t)
+	a, stopA := w.install("a")
+	w.must(cluster.Client.Create(t.Context(), w.policy))
+	w.await(v1alpha1.ReasonCompiled, "")
+	first := w.awaitSecret(usual())
+	b, _ := w.install("b")
+	awaitAsked := func(answered bool) {
 		testcluster.Eventually(t, func() error {
-			must(cluster.Client.Get(ctx, client.ObjectKeyFromObject(policy), policy))
-			c := meta.FindStatusCondition(policy.Status.Conditions, v1alpha1.ConditionReady)
-			if c == nil || c.Status != status || c.Reason != reason || !strings.Contains(c.Message, message) ||
-				c.ObservedGeneration != policy.Generation || policy.Status.ObservedGeneration != policy.Generation {
-				return fmt.Errorf("got %+v, want %s", policy.Status, reason)
+			_, _ = b.Reconcile(t.Context(), reconcile.Request{NamespacedName: client.ObjectKeyFromObject(w.policy)}) // its timer goes by real time
+			w.policy.Status = v1alpha1.PresentationPolicyStatus{}
+			w.await(v1alpha1.ReasonCompiled, "")
+			if c := w.policy.Status.Controller; c.Name != "a" || c.Standby != "b" || c.Answered != answered || w.clock.Now().Sub(c.AskedAt.Time) >= time.Second {
+				return fmt.Errorf("got %+v", c)
 			}
 			return nil
 		})
 	}
-	must(cluster.Client.Create(ctx, policy))
-	await(metav1.ConditionFalse, v1alpha1.ReasonIssuerNotReady, "not found")
-	must(cluster.Client.Create(ctx, corp.Object()))
-	await(metav1.ConditionFalse, v1alpha1.ReasonIssuerNotReady, "published no key")
-	corp.PublishKeys(cluster.Client)
-	await(metav1.ConditionTrue, v1alpha1.ReasonCompiled, "in force")
+	for range 2 {
+		awaitAsked(true)
+		w.expectRest(a)
+		w.expectRest(b)
+		w.clock.Advance(role.ClaimPatience)
+	}
+	awaitAsked(true)
+	if w.awaitSecret(usual()).ResourceVersion != first.ResourceVersion {
+		t.Error("the Secret was written again")
+	}
 
-	readOnly := &policyReconciler{interceptor.NewClient(cluster.Client, interceptor.Funcs{
-		SubResourceUpdate: func(context.Context, client.Client, string, client.Object, ...client.SubResourceUpdateOption) error {
-			return errors.New("a status that has not changed was written")
-		},
-	}), time.Now}
-	_, err = readOnly.Reconcile(ctx, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(policy)})
-	must(err)
+	stopA()
+	w.clock.Advance(role.ClaimPatience)
+	awaitAsked(false)
+	w.clock.Advance(role.ClaimPatience)
+	w.patch(w.policy, func() { w.policy.Labels = map[string]string{"look": "again"} })
+	w.awaitSecret(map[string]string{"verifier.url": "https://b", "ca.crt": "first CA"})
+}
 
-	policy.Spec.Rule = "claim.team == 'shop'"
-	must(cluster.Client.Update(ctx, policy))
-	await(metav1.ConditionFalse, v1alpha1.ReasonInvalidSpec, "spec.rule: line 1, column 1: undeclared reference to 'claim'")
-	policy.Spec.Rule, policy.Spec.Headers = "", map[string]string{strings.Repeat("é", 40_000): "team"}
-	must(cluster.Client.Update(ctx, policy))
-	await(metav1.ConditionFalse, v1alpha1.ReasonInvalidSpec, "spec.headers")
+func TestASyncToolDoesNotMakeThePolicyControllerSpin(t *testing.T) {
+	w := newPolicyWorld(t)
+	w.install("a")
+	w.must(cluster.Client.Create(t.Context(), w.policy))
+	secret := w.awaitSecret(usual())
+	testcluster.Eventually(t, func() error {
+		for range 10 {
+			w.must(cluster.Client.Patch(t.Context(), secret, client.RawPatch(types.MergePatchType, []byte(`{"stringData": {"ca.crt": "from git"}}`))))
+		}
+		w.must(cluster.Client.Get(t.Context(), client.ObjectKeyFromObject(w.policy), w.policy))
+		if c := meta.FindStatusCondition(w.policy.Status.Conditions, v1alpha1.ConditionReady); c == nil || c.Reason != v1alpha1.ReasonContested {
+			return fmt.Errorf("got %+v", c)
+		}
+		return nil
+	})
+	w.awaitSecret(usual())
+	w.await(v1alpha1.ReasonCompiled, "")
 }

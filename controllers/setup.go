@@ -1,5 +1,5 @@
-// Package controllers keeps IssuerKeys, SDCredentials, StatusLists and the status
-// of PresentationPolicies as they should be.
+// Package controllers keeps IssuerKeys, SDCredentials, StatusLists and
+// PresentationPolicies as they should be.
 package controllers
 
 import (
@@ -35,6 +35,10 @@ const (
 type Options struct {
 	// PublicURL is where others reach the verifier, without a final slash.
 	PublicURL string
+	// VerifierURL is where guards reach it; PublicURL if empty.
+	VerifierURL string
+	// VerifierCA reads the authorities that guards are to trust; their system's if nil.
+	VerifierCA func(context.Context) ([]byte, error)
 	// Namespaces are the only ones watched; all if empty.
 	Namespaces []string
 	// Install tells this install of the operator from others that watch the same
@@ -70,6 +74,7 @@ type operator struct {
 // Setup adds the controllers to a manager that was made with [ManagerOptions].
 func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 	options.ReissueRate = cmp.Or(options.ReissueRate, DefaultReissueRate)
+	options.VerifierURL = cmp.Or(options.VerifierURL, options.PublicURL)
 	options.Install = cmp.Or(options.Install, "default")
 	o := &operator{
 		Options: options, client: brake.New(mgr.GetClient()), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("sdjwt-operator"),
@@ -93,7 +98,7 @@ func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 	return errors.Join(
 		mgr.Add(o.keyQueue), mgr.Add(o.credentialQueue), mgr.Add(o.listQueue),
 		keys.setup(mgr), credentials.setup(mgr), (&listReconciler{o}).setup(mgr),
-		setupPresentationPolicies(mgr, o.Now),
+		(&policyReconciler{operator: o}).setup(ctx, mgr),
 		o.Metrics.Register(&gauges{o, mgr.Elected()}), o.Metrics.Register(credentials.issued), o.Metrics.Register(credentials.failures),
 		o.Metrics.Register(o.contested),
 	)

@@ -60,12 +60,16 @@ func (f *controllerFlags) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	err = controllers.Setup(ctx, mgr, controllers.Options{
+	settings := controllers.Options{
 		PublicURL: f.publicURL, Namespaces: f.namespaces, ReissueRate: f.reissueRate, NamespaceCap: f.namespaceCap,
 		Install: f.install(), Now: time.Now, Metrics: metrics.Registry,
-	})
+	}
+	if err := f.certificates.setup(mgr, &settings); err != nil {
+		return err
+	}
+	err = controllers.Setup(ctx, mgr, settings)
 	err = errors.Join(err, metrics.Registry.Register(mgr.GetCache().(*kubecache.Cache)))
-	err = errors.Join(err, f.certificates.setup(mgr), mgr.AddHealthzCheck("ping", healthz.Ping), mgr.AddReadyzCheck("ping", healthz.Ping))
+	err = errors.Join(err, mgr.AddHealthzCheck("ping", healthz.Ping), mgr.AddReadyzCheck("ping", healthz.Ping))
 	if err != nil {
 		return err
 	}

@@ -5,6 +5,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"os"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -49,6 +50,16 @@ func (k *Keeper) sourceOffer(ctx context.Context, now time.Time) (offer, error) 
 		return offer{bundle: bundle, flaw: fmt.Errorf("tls.crt of the Secret %s is not put to use: %w", key, err)}, nil
 	}
 	return offer{bundle: bundle, leaf: leaf}, nil
+}
+
+// ReadBundle returns the certificates in a file, of which there must be one at least.
+func ReadBundle(file string) ([]byte, error) {
+	text, err := os.ReadFile(file)
+	bundle := certificatesIn(text)
+	if err == nil && len(bundle) == 0 {
+		err = fmt.Errorf("%s holds no certificate in PEM", file)
+	}
+	return bundle, err
 }
 
 // certificatesIn drops all else, such as a key that was pasted in by mistake: the

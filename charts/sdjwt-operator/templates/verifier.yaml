@@ -49,6 +49,11 @@ spec:
             - name: SDJWT_REDIS_PASSWORD
               valueFrom:
                 secretKeyRef: {name: {{ quote . }}, key: password}
+            {{- if contains "+sentinel://" $store.redisURL }}
+            - name: SDJWT_REDIS_SENTINEL_PASSWORD
+              valueFrom:
+                secretKeyRef: {name: {{ quote . }}, key: sentinel-password, optional: true}
+            {{- end }}
             {{- end }}
             {{- if $values.extraCAConfigMap }}
             - {name: SSL_CERT_DIR, value: /extra-ca}

@@ -1,0 +1,110 @@
+package controllers
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/equality"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
+)
+
+const policyKind = "PresentationPolicy"
+
+// syncSecret writes the Secret that a policy names, deletes the one that it named
+// before, and notes the outcome in object's status.
+func (r *policyReconciler) syncSecret(ctx context.Context, object *v1alpha1.PresentationPolicy) error {
+	if object.Spec.SecretName != "" {
+		if err := r.writeSecret(ctx, object); err != nil {
+			return err
+		}
+	}
+	if former := object.Status.SecretName; former != "" && former != object.Spec.SecretName {
+		secret, err := find[corev1.Secret](ctx, r.live, nameIn(object.Namespace, former))
+		if secret != nil && metav1.IsControlledBy(secret, object) {
+			err = client.IgnoreNotFound(r.client.Delete(ctx, secret, client.Preconditions{UID: &secret.UID}))
+		}
+		if err != nil {
+			return fmt.Errorf("deleting Secret %s: %w", former, err)
+		}
+	}
+	object.Status.SecretName = object.Spec.SecretName
+	return nil
+}
+
+// writeSecret reads past the cache, which holds no Secret's data and no Secret without our label.
+func (r *policyReconciler) writeSecret(ctx context.Context, object *v1alpha1.PresentationPolicy) error {
+	name := nameIn(object.Namespace, object.Spec.SecretName)
+	stored, err := find[corev1.Secret](ctx, r.live, name)
+	if err != nil {
+		return fmt.Errorf("reading Secret %s: %w", name.Name, err)
+	}
+	if stored != nil && !belongsToPolicy(stored, object) {
+		return blocked(v1alpha1.ReasonSecretConflict, "Secret %s is not this policy's, so it is left alone; delete it, or set another spec.secretName", name.Name)
+	}
+	ca, err := r.verifierCA.get(ctx)
+	if err != nil {
+		return blocked(v1alpha1.ReasonSourceMissing, "Secret %s waits for the verifier's CA: %v", name.Name, err)
+	}
+	switch wanted := policySecret(stored, object, r.VerifierURL, ca); {
+	case stored == nil:
+		err = r.client.Create(ctx, wanted)
+	case !equality.Semantic.DeepEqual(wanted, stored):
+		err = r.client.Update(ctx, wanted)
+	}
+	if err != nil {
+		return fmt.Errorf("writing Secret %s: %w", name.Name, err)
+	}
+	return nil
+}
+
+// belongsToPolicy also accepts the Secret of an earlier policy of this name, and one
+// that a backup restored without its owner.
+func belongsToPolicy(secret *corev1.Secret, object *v1alpha1.PresentationPolicy) bool {
+	use, owner := secret.Labels[v1alpha1.LabelUse], metav1.GetControllerOfNoCopy(secret)
+	if owner == nil {
+		return use == v1alpha1.UsePolicy && string(secret.Data[mount.PolicyFile]) == client.ObjectKeyFromObject(object).String()
+	}
+	return (use == v1alpha1.UsePolicy || use == "") &&
+		owner.Kind == policyKind && owner.Name == object.Name && strings.HasPrefix(owner.APIVersion, v1alpha1.GroupVersion.Group+"/")
+}
+
+// policySecret returns what stored, which may be nil, should become. Entries, labels
+// and annotations that others have added stay.
+func policySecret(stored *corev1.Secret, object *v1alpha1.PresentationPolicy, verifierURL string, ca []byte) *corev1.Secret {
+	secret := stored.DeepCopy()
+	if secret == nil {
+		secret = &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: object.Namespace, Name: object.Spec.SecretName}}
+	}
+	if secret.Data == nil {
+		secret.Data = map[string][]byte{}
+	}
+	maps.Copy(secret.Data, map[string][]byte{
+		mount.VerifierURLFile: []byte(verifierURL),
+		mount.PolicyFile:      []byte(client.ObjectKeyFromObject(object).String()),
+		mount.CAFile:          append([]byte{}, ca...), // nil would be sent as null, which is no entry
+	})
+	metav1.SetMetaDataLabel(&secret.ObjectMeta, v1alpha1.LabelUse, v1alpha1.UsePolicy)
+	if !metav1.IsControlledBy(secret, object) {
+		others := slices.DeleteFunc(secret.OwnerReferences, func(o metav1.OwnerReference) bool { return o.Controller != nil && *o.Controller })
+		secret.OwnerReferences = append(others, metav1.OwnerReference{
+			APIVersion: v1alpha1.GroupVersion.String(), Kind: policyKind, Name: object.Name, UID: object.UID, Controller: new(true),
+		})
+	}
+	return secret
+}
+
+// HasGuards reports whether some policy has a Secret, so that pods may have the
+// verifier's CA mounted. In doubt it says yes.
+func HasGuards(ctx context.Context, cache client.Reader) bool {
+	var policies v1alpha1.PresentationPolicyList
+	err := cache.List(ctx, &policies, client.UnsafeDisableDeepCopy)
+	return err != nil || slices.ContainsFunc(policies.Items, func(p v1alpha1.PresentationPolicy) bool { return p.Spec.SecretName != "" })
+}
