@@ -35,7 +35,7 @@ type Options struct {
 // New returns a handler that sends each request to the upstream, and nowhere else.
 func New(o Options) http.Handler {
 	plain := httputil.ReverseProxy{
-		Rewrite: o.rewrite, Transport: o.Transport, ModifyResponse: o.ModifyResponse,
+		Rewrite: o.rewrite, Transport: o.Transport, ModifyResponse: o.modifyResponse,
 		FlushInterval: flushInterval, BufferPool: new(buffers),
 		ErrorHandler: o.fail, ErrorLog: slog.NewLogLogger(o.Log.Handler(), slog.LevelWarn),
 	}
@@ -63,6 +63,11 @@ func (o Options) rewrite(r *httputil.ProxyRequest) {
 		r.Out.Header.Del("Connection")
 		r.Out.Header.Del("Upgrade")
 	}
+	// When a service ends a stream first, the transport closes the request's body and waits
+	// for its Read to return. ReverseProxy's wrapper would swallow that Close.
+	if r.Out.Body != nil && r.In.ProtoMajor == 2 {
+		r.Out.Body = r.In.Body
+	}
 	if r.Out.Body != nil && r.In.Trailer != nil {
 		r.Out.ContentLength, r.Out.TransferEncoding = -1, []string{"chunked"}
 		CopyTrailers(r.Out, r.In, func(string) bool { return true })
@@ -74,6 +79,25 @@ func (o Options) rewrite(r *httputil.ProxyRequest) {
 
 func isWebSocket(r *http.Request) bool {
 	return strings.EqualFold(r.Header.Get("Upgrade"), "websocket")
+}
+
+func (o Options) modifyResponse(response *http.Response) error {
+	if r := response.Request; response.ProtoMajor == 2 && r.ProtoMajor == 1 && r.Body != nil {
+		response.Body = unawaitedBody{response.Body}
+	}
+	if o.ModifyResponse != nil {
+		return o.ModifyResponse(response)
+	}
+	return nil
+}
+
+// An unawaitedBody does not wait for its Close. That of an HTTP/2 response waits for a
+// Read of the request's body, which in HTTP/1 only the handler's return can interrupt.
+type unawaitedBody struct{ io.ReadCloser }
+
+func (b unawaitedBody) Close() error {
+	go b.ReadCloser.Close()
+	return nil
 }
 
 func (o Options) fail(w http.ResponseWriter, r *http.Request, err error) {
