@@ -3,13 +3,11 @@
 package relay
 
 import (
-	"io"
 	"log/slog"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
 	"strings"
-	"sync"
 	"time"
 )
 
@@ -63,14 +61,8 @@ func (o Options) rewrite(r *httputil.ProxyRequest) {
 		r.Out.Header.Del("Connection")
 		r.Out.Header.Del("Upgrade")
 	}
-	// When a service ends a stream first, the transport closes the request's body and waits
-	// for its Read to return. ReverseProxy's wrapper would swallow that Close.
-	if r.Out.Body != nil && r.In.ProtoMajor == 2 {
-		r.Out.Body = r.In.Body
-	}
-	if r.Out.Body != nil && r.In.Trailer != nil {
-		r.Out.ContentLength, r.Out.TransferEncoding = -1, []string{"chunked"}
-		CopyTrailers(r.Out, r.In, func(string) bool { return true })
+	if r.Out.Body != nil {
+		passBody(r.Out, r.In)
 	}
 	if o.Rewrite != nil {
 		o.Rewrite(r)
@@ -82,8 +74,11 @@ func isWebSocket(r *http.Request) bool {
 }
 
 func (o Options) modifyResponse(response *http.Response) error {
-	if r := response.Request; response.ProtoMajor == 2 && r.ProtoMajor == 1 && r.Body != nil {
-		response.Body = unawaitedBody{response.Body}
+	if isUploading(response.Request) && response.StatusCode != http.StatusSwitchingProtocols {
+		response.Header.Set("Connection", "close")
+		if response.ProtoMajor == 2 {
+			response.Body = unawaitedBody{response.Body}
+		}
 	}
 	if o.ModifyResponse != nil {
 		return o.ModifyResponse(response)
@@ -91,18 +86,12 @@ func (o Options) modifyResponse(response *http.Response) error {
 	return nil
 }
 
-// An unawaitedBody does not wait for its Close. That of an HTTP/2 response waits for a
-// Read of the request's body, which in HTTP/1 only the handler's return can interrupt.
-type unawaitedBody struct{ io.ReadCloser }
-
-func (b unawaitedBody) Close() error {
-	go b.ReadCloser.Close()
-	return nil
-}
-
 func (o Options) fail(w http.ResponseWriter, r *http.Request, err error) {
 	if r.Context().Err() == nil {
 		o.Log.Error("request failed", "error", err)
+	}
+	if isUploading(r) {
+		w.Header().Set("Connection", "close")
 	}
 	message := "the service did not answer"
 	if o.ShowCause {
@@ -110,44 +99,3 @@ func (o Options) fail(w http.ResponseWriter, r *http.Request, err error) {
 	}
 	Error(w, r, o.Name+": "+message, http.StatusBadGateway)
 }
-
-// CopyTrailers gives to, a copy of from, the announced trailers that keep accepts. As
-// with any request, their values arrive when its body has been read to the end.
-func CopyTrailers(to, from *http.Request, keep func(name string) bool) {
-	to.Trailer = http.Header{}
-	for name := range from.Trailer {
-		if keep(name) {
-			to.Trailer[name] = nil
-		}
-	}
-	to.Body = &trailingBody{ReadCloser: to.Body, to: to.Trailer, from: from.Trailer}
-}
-
-type trailingBody struct {
-	io.ReadCloser
-	to, from http.Header
-}
-
-func (b *trailingBody) Read(p []byte) (int, error) {
-	n, err := b.ReadCloser.Read(p)
-	if err == io.EOF {
-		for name := range b.to {
-			b.to[name] = b.from[name]
-		}
-	}
-	return n, err
-}
-
-// buffers are those that bodies are copied through.
-type buffers struct{ pool sync.Pool }
-
-type buffer = [32 << 10]byte
-
-func (b *buffers) Get() []byte {
-	if kept, ok := b.pool.Get().(*buffer); ok {
-		return kept[:]
-	}
-	return new(buffer)[:]
-}
-
-func (b *buffers) Put(used []byte) { b.pool.Put((*buffer)(used)) }

@@ -191,3 +191,28 @@ func TestARequestThatNeverEndsIsCutOffAfterTheDrain(t *testing.T) {
 		t.Error("the request still runs")
 	}
 }
+
+func TestABodyThatNobodyReadDoesNotBreakTheNextRequest(t *testing.T) {
+	r := start(t, time.Hour, nil)
+	r.upstream.Close()
+	conn, err := net.Dial("tcp", r.address)
+	r.must(err)
+	defer conn.Close()
+	fmt.Fprint(conn, "POST / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 6\r\n\r\nrefund")
+	response, err := http.ReadResponse(bufio.NewReader(conn), nil)
+	r.must(err)
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusBadGateway || !response.Close {
+		t.Errorf("%s; the caller is told to close: %t", response.Status, response.Close)
+	}
+}
+
+func TestABodyThatWasReadLeavesTheConnectionOpen(t *testing.T) {
+	r := start(t, time.Hour, func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) })
+	response, err := http.Post("http://"+r.address, "text/plain", strings.NewReader("refund"))
+	r.must(err)
+	defer response.Body.Close()
+	if response.StatusCode != http.StatusOK || response.Close {
+		t.Errorf("%s; the caller is told to close: %t", response.Status, response.Close)
+	}
+}

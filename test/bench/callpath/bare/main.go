@@ -1,0 +1,60 @@
+// Command bare is the floor of the guard: a plain httputil.ReverseProxy that makes one
+// more request, over HTTPS, before it passes a call on.
+package main
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"flag"
+	"io"
+	"log"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"os"
+)
+
+func main() {
+	listen := flag.String("listen", "", "the address to serve on")
+	upstream := flag.String("upstream", "", "the service's URL")
+	ask := flag.String("ask", "", "the URL of the extra request")
+	caFile := flag.String("ca-file", "", "the authority of that URL's certificate")
+	flag.Parse()
+
+	target, err := url.Parse(*upstream)
+	if err != nil {
+		log.Fatal(err)
+	}
+	authority, err := os.ReadFile(*caFile)
+	if err != nil {
+		log.Fatal(err)
+	}
+	roots := x509.NewCertPool()
+	roots.AppendCertsFromPEM(authority)
+	transport := &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, MaxIdleConnsPerHost: 256}
+	proxy := httputil.NewSingleHostReverseProxy(target)
+	proxy.Transport = transport
+
+	log.Fatal(http.ListenAndServe(*listen, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if err := askFirst(transport, *ask, r); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
+			return
+		}
+		proxy.ServeHTTP(w, r)
+	})))
+}
+
+func askFirst(transport http.RoundTripper, url string, call *http.Request) error {
+	request, err := http.NewRequestWithContext(call.Context(), http.MethodPost, url, nil)
+	if err != nil {
+		return err
+	}
+	request.Header["Authorization"] = call.Header["Authorization"]
+	response, err := transport.RoundTrip(request)
+	if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	_, err = io.Copy(io.Discard, response.Body)
+	return err
+}
