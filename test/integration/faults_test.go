@@ -6,11 +6,14 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/webhook/admission"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
@@ -137,6 +140,71 @@ func TestNothingIsLostUnderFaults(t *testing.T) {
 			w.api.inject(nil, nil)
 			s.checkOutcome(seen)
 		})
+	}
+}
+
+// The same storm, among neighbours that refuse, drop and change writes, rewrite what
+// was written, and run a controller of their own.
+func TestNothingIsLostOrGrowsAmongHostileNeighbours(t *testing.T) {
+	for seed, install := range []string{"second", ""} {
+		t.Run(fmt.Sprintf("a second controller named %q", install), func(t *testing.T) {
+			w := newWorld(t, func(w *world) { w.options.ListCapacity = 16 })
+			seen := w.witness()
+			w.addKey("rotation: {publishAhead: 1m}")
+			second := w.secondController(install)
+
+			var admitted atomic.Int64
+			addEntry := mutate(func(s *corev1.Secret) { s.Data["ca.crt"] = fmt.Append(nil, admitted.Load()) })
+			lift := w.webhook(func(r admission.Request) admission.Response {
+				switch n := admitted.Add(1); {
+				case n%7 == 0:
+					return refuse(r)
+				case n%11 == 0:
+					return reset(r)
+				}
+				return addEntry(r)
+			}, "secrets", "statuslists", "sdcredentials/status", "issuerkeys/status")
+
+			const steps = 60
+			s := &storm{world: w, random: rand.New(rand.NewPCG(uint64(seed), 3)), states: map[string]string{}}
+			for step := range steps {
+				if s.act(step); step%4 == 0 {
+					s.meddle()
+				}
+			}
+			lift()
+			w.step(time.Minute) // for repairs that were made to wait
+			s.checkOutcome(seen)
+
+			writes, lists := len(w.api.drain())+len(second.api.drain()), len(w.lists())
+			if tokens := len(seen.tokens()); writes > 15*steps || tokens > 3*steps || lists > steps/2 {
+				t.Errorf("%d acts cost %d writes, %d tokens and %d lists", steps, writes, tokens, lists)
+			}
+			t.Logf("%d writes", writes)
+			quiet()
+			w.api.drain()
+			quiet()
+			w.wroteAtMost(5, "")
+		})
+	}
+}
+
+// meddle is a second writer, whose own writes may be refused.
+func (s *storm) meddle() {
+	patch := func(object client.Object, text string) {
+		_ = cluster.Client.Patch(s.Context(), object, client.RawPatch(types.MergePatchType, []byte(text)))
+	}
+	switch lists := s.lists(); s.random.IntN(4) {
+	case 0:
+		patch(s.secretRef(s.pick("Active")), `{"metadata": {"annotations": null}}`)
+	case 1:
+		patch(s.secretRef(s.pick("Active")), `{"metadata": {"labels": null}}`)
+	case 2:
+		patch(s.keyRef("corp"), `{"metadata": {"annotations": null}}`)
+	default:
+		if len(lists) > 0 {
+			patch(&lists[s.random.IntN(len(lists))], `{"spec": {"token": "torn"}}`)
+		}
 	}
 }
 

@@ -1,0 +1,103 @@
+package integration
+
+import (
+	"fmt"
+	"testing"
+	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// goodAndRevoked returns a token of each kind, and their list from before the revocation.
+func (w *world) goodAndRevoked() (good, revoked string, before *v1alpha1.StatusList) {
+	w.addKey("")
+	good, revoked, before = w.issue("good", ""), w.issue("revoked", ""), &w.lists()[0]
+	w.delete(w.credentialRef("revoked"))
+	w.expect(sdjwt.Revoked, revoked)
+	return good, revoked, before
+}
+
+func TestADeletedListComesBackWithItsRevocations(t *testing.T) {
+	w := newWorld(t)
+	good, revoked, list := w.goodAndRevoked()
+	for range 2 {
+		w.delete(list)
+		w.until("it is back", func() bool { return len(w.lists()) == 1 })
+		w.expect(valid, good)
+		w.expect(sdjwt.Revoked, revoked)
+		w.start()
+		w.stays("good", 1, good)
+	}
+}
+
+func TestAFightOverAListIsSlowAndLosesNoRevocation(t *testing.T) {
+	w := newWorld(t)
+	good, revoked, before := w.goodAndRevoked()
+	w.api.drain()
+	start, stop := time.Now(), w.keepRewriting(before, new(v1alpha1.StatusListList))
+	w.awaitEvent("corp", v1alpha1.ReasonContested)
+	quiet()
+	stop()
+	w.wroteAtMost(12+int(time.Since(start).Seconds()), "")
+	quiet()
+	w.expect(sdjwt.Revoked, revoked)
+	w.stays("good", 1, good)
+	w.expect(valid, good)
+}
+
+func TestRefusedListWritesBackOffAndAreReported(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("")
+	token := w.issue("billing", "")
+	lift := w.webhook(refuse, "statuslists")
+	w.api.drain()
+	w.patch(w.credentialRef("billing"), "spec: {state: Revoked}")
+	w.addCredential("new", "")
+	w.await("billing", v1alpha1.ReasonWriteFailed, "writing the status list")
+	w.await("new", v1alpha1.ReasonWriteFailed, "writing the status list")
+	quiet()
+	w.wroteAtMost(20, "")
+
+	lift()
+	w.await("billing", v1alpha1.ReasonRevoked)
+	w.expect(sdjwt.Revoked, token)
+	if w.expect(valid, w.awaitRevision("new", 1)); len(w.lists()) != 1 {
+		t.Errorf("there are %d lists", len(w.lists()))
+	}
+}
+
+func TestAListGoesWhenItsOwnTokensHaveExpired(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("")
+	year := w.issue("year", "duration: 365d")
+	w.delete(w.credentialRef("year"))
+	for i := range 4 {
+		w.start()
+		w.issue(fmt.Sprint("short", i), "duration: 10s")
+		w.delete(w.credentialRef(fmt.Sprint("short", i)))
+	}
+	w.step(10 * time.Second)
+	w.until("only the year's list is left", func() bool { return len(w.lists()) == 1 })
+	w.expect(sdjwt.Revoked, year)
+}
+
+func TestADeletedKeysListIsNotReportedAsStale(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("")
+	token := w.issue("billing", "")
+	w.step(time.Minute)
+	if age := w.metric("sdjwt_status_list_age_seconds"); age != 60 {
+		t.Errorf("the list is %v s old", age)
+	}
+	w.delete(w.keyRef("corp"))
+	w.await("billing", v1alpha1.ReasonIssuerNotReady)
+	for _, family := range must(w.registry.Gather()) {
+		if family.GetName() == "sdjwt_status_list_age_seconds" {
+			t.Errorf("it still has an age: %v", family)
+		}
+	}
+	w.create("IssuerKey", "corp", "")
+	w.stays("billing", 1, token)
+	w.expect(valid, token)
+}
