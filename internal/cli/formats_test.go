@@ -3,6 +3,7 @@ package cli_test
 import (
 	"fmt"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"unicode"
@@ -80,6 +81,9 @@ func TestEachFormatIsIssuedPresentedAndVerified(t *testing.T) {
 	}
 }
 
+var lineOfInspect = regexp.MustCompile(`^([│ ]*[├└]── .*|UNVERIFIED: .*|Format [-a-z0-9]+ \(guessed\), compact serialization|A status list, not a credential|` +
+	`Header|Certificate \(the leaf of x5c\)|Claims|Statuses|Disclosures that have no place in the claims|Key binding|No key binding|Notes|Problems|)\n$`)
+
 // FuzzInspect checks that no token puts a control character on the terminal, or
 // a line outside the tree.
 func FuzzInspect(f *testing.F) {
@@ -93,14 +97,10 @@ func FuzzInspect(f *testing.F) {
 		if r.code > 1 || strings.ContainsFunc(r.stdout+r.stderr, func(r rune) bool { return r != '\n' && !unicode.IsGraphic(r) }) {
 			t.Fatalf("%#v", r)
 		}
-		outside := 0
 		for line := range strings.Lines(r.stdout) {
-			if !strings.Contains(line, "── ") {
-				outside++
+			if !lineOfInspect.MatchString(line) {
+				t.Fatalf("%q in\n%s", line, r.stdout)
 			}
-		}
-		if r.code == 0 && outside != 8 { // two at the top, and two before each of three sections
-			t.Fatal(r.stdout)
 		}
 	})
 }

@@ -56,7 +56,7 @@ func TestOnlyASpelledOutAddressLeavesLoopback(t *testing.T) {
 
 func TestATreeInColourMarksWhatIsDisclosed(t *testing.T) {
 	outline := &sdjwt.Outline{Payload: sdjwt.Part{Parts: []sdjwt.Part{{Name: "team", Value: "shop", Disclosed: true}}}}
-	if got := (&tree{colour: true}).draw(outline, ""); !strings.Contains(got, "team: \"shop\"  \x1b[32mdisclosed\x1b[0m\n") {
+	if got := (&tree{colour: true}).draw(&report{Outline: *outline}); !strings.Contains(got, "team: \"shop\"  \x1b[32mdisclosed\x1b[0m\n") {
 		t.Errorf("%q", got)
 	}
 }

@@ -71,10 +71,14 @@ type result struct {
 
 // run calls the command in this process, at mounttest.Now.
 func run(t *testing.T, stdin string, args ...string) result {
+	return runAt(t, mounttest.Now, stdin, args...)
+}
+
+func runAt(t *testing.T, now time.Time, stdin string, args ...string) result {
 	var stdout, stderr bytes.Buffer
 	code := cli.Run(t.Context(), cli.Env{
 		Args: append([]string{"sdjwt"}, args...), Stdin: strings.NewReader(stdin), Stdout: &stdout, Stderr: &stderr,
-		Getenv: os.Getenv, Now: func() time.Time { return mounttest.Now },
+		Getenv: os.Getenv, Now: func() time.Time { return now },
 	})
 	return result{code, stdout.String(), stderr.String()}
 }

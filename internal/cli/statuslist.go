@@ -21,44 +21,38 @@ const (
 	maxRedirects = 3
 )
 
-// statusCheck reads the files that the check needs now, so that a wrong call shows
-// whatever the token is. The library runs the check once all else has passed.
-func (v *verify) statusCheck(ctx context.Context, keys sdjwt.KeySet) (func(sdjwt.StatusReference) error, error) {
-	if v.listFile != "" {
-		data, err := load(v.Env, "--status-list", v.listFile, func(data []byte) ([]byte, error) { return data, nil })
-		return func(ref sdjwt.StatusReference) error {
-			text, err := userfile.Token(data)
-			if err != nil {
-				return sdjwt.StatusUnknown.Errorf("%s does not hold one signed status list", v.listFile)
-			}
-			return checkEntry(text, keys, ref, v.window)
-		}, err
-	}
-	transport, err := v.newTransport(v.caFile)
-	return func(ref sdjwt.StatusReference) error {
-		defer transport.CloseIdleConnections()
-		text, err := fetchList(ctx, transport, ref.URI)
-		if err != nil {
-			return explainFetch(ref.URI, err)
-		}
-		// A fetched list tells today's status, whatever --at says.
-		return checkEntry(text, keys, ref, v.presentWindow)
-	}, err
+// A listSource gives signed status lists, and the time to check them at.
+type listSource struct {
+	get    func(ctx context.Context, uri string) (string, error)
+	window func() (time.Time, time.Duration)
 }
 
-func checkEntry(text string, keys sdjwt.KeySet, ref sdjwt.StatusReference, window func() (time.Time, time.Duration)) error {
-	list, err := statuslist.Parse(text, keys)
-	if err != nil {
-		return err
+// listSource reads --status-list now, so that a wrong call shows whatever the token is.
+func (v *verify) listSource(transport http.RoundTripper) (listSource, error) {
+	if v.listFile == "" {
+		// A fetched list tells today's status, whatever --at says.
+		return listSource{window: v.presentWindow, get: func(ctx context.Context, uri string) (string, error) {
+			text, err := fetchList(ctx, transport, uri)
+			if err != nil {
+				return "", explainFetch(uri, err)
+			}
+			return text, nil
+		}}, nil
 	}
-	now, leeway := window()
-	return list.Check(ref, now, leeway)
+	data, err := load(v.Env, "--status-list", v.listFile, func(data []byte) ([]byte, error) { return data, nil })
+	return listSource{window: v.window, get: func(context.Context, string) (string, error) {
+		text, err := userfile.Token(data)
+		if err != nil {
+			return "", sdjwt.StatusUnknown.Errorf("%s does not hold one signed status list", v.listFile)
+		}
+		return text, nil
+	}}, err
 }
 
 func explainFetch(uri string, err error) error {
-	hint := "give the list with --status-list, or skip the check with --no-status"
+	hint := "if you can get the list in another way, give it with --status-list"
 	if _, untrusted := errors.AsType[*tls.CertificateVerificationError](err); untrusted {
-		hint = "give the server's certificate authority with --ca-file"
+		hint = caFileHint
 	}
 	if request, ok := errors.AsType[*url.Error](err); ok {
 		err = request.Err

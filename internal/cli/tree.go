@@ -36,19 +36,39 @@ type branch struct {
 	children []branch
 }
 
-func (t *tree) draw(outline *sdjwt.Outline, format string) string {
-	t.lines = []string{
-		t.paint(yellow, "UNVERIFIED: this is what the token says of itself. Check it with sdjwt verify."),
-		fmt.Sprintf("Format %s, %s serialization", format, strings.ToLower(string(outline.Serialization))),
-	}
-	t.section("Header", t.members(outline.Header))
-	t.section("Claims", t.parts(outline.Payload, false))
-	if outline.Binding == nil {
+// A report is all that inspect has to say of a token.
+type report struct {
+	sdjwt.Outline
+	kind string // such as "Format sd-jwt, compact serialization"
+	// The lines of the sections that are drawn only if they have any.
+	leaf, statuses, loose, problems, notes []string
+}
+
+func (t *tree) draw(r *report) string {
+	t.lines = []string{t.paint(yellow, "UNVERIFIED: this is what the token says of itself. Check it with sdjwt verify."), r.kind}
+	t.section("Header", t.members(r.Header))
+	t.list("Certificate (the leaf of x5c)", r.leaf)
+	t.section("Claims", t.parts(r.Payload, false))
+	t.list("Statuses", r.statuses)
+	t.list("Disclosures that have no place in the claims", r.loose)
+	if r.Binding != nil {
+		t.section("Key binding", t.members(r.Binding))
+	} else if r.statuses == nil {
 		t.section("No key binding", nil)
-	} else {
-		t.section("Key binding", t.members(outline.Binding))
 	}
+	t.list("Notes", r.notes)
+	t.list("Problems", r.problems)
 	return strings.Join(t.lines, "\n")
+}
+
+func (t *tree) list(title string, lines []string) {
+	var branches []branch
+	for _, line := range lines {
+		branches = append(branches, branch{text: terminal.Escape(line)})
+	}
+	if branches != nil {
+		t.section(title, branches)
+	}
 }
 
 func (t *tree) section(title string, branches []branch) {
@@ -77,13 +97,17 @@ func (t *tree) paint(s style, text string) string {
 // maxWidth cuts a value outside the claims, such as a certificate or an enveloped token.
 const maxWidth = 120
 
+func shortLiteral(value any) string {
+	text := []rune(literal(value))
+	if len(text) > maxWidth {
+		text = append(text[:maxWidth], '…')
+	}
+	return string(text)
+}
+
 func (t *tree) members(object sdjwt.Claims) (branches []branch) {
 	for _, name := range slices.Sorted(maps.Keys(object)) {
-		value := []rune(literal(object[name]))
-		if len(value) > maxWidth {
-			value = append(value[:maxWidth], '…')
-		}
-		branches = append(branches, branch{text: label(name) + ": " + string(value) + t.when(name, object[name])})
+		branches = append(branches, branch{text: label(name) + ": " + shortLiteral(object[name]) + t.when(name, object[name])})
 	}
 	return branches
 }
@@ -142,7 +166,7 @@ func (t *tree) when(name string, value any) string {
 		seconds, _ := number.Float64() // out of range gives an infinity
 		text = fmt.Sprintf("%.0f", seconds)
 	}
-	if at.Set(text) != nil {
+	if at.Set(text) != nil && at.Set(text+"Z") != nil { // a date without a zone is in UTC
 		return ""
 	}
 	return " (" + terminal.When(at.Time, t.now) + ")"

@@ -14,6 +14,7 @@ var (
 	foldedLine     = regexp.MustCompile(`\\[ \t]*\n`)
 	wholeSecret    = regexp.MustCompile(`(?m)^kind: *Secret\b|"kind": *"Secret"`)
 	strayCharacter = regexp.MustCompile(`[^-_.~A-Za-z0-9]`)
+	plainBase64    = regexp.MustCompile(`^eyJ[-\w.~]*[=+/][-\w.~=+/]*$`)
 )
 
 // Token returns the one token in data: compact, encrypted or a JSON serialization.
@@ -31,19 +32,38 @@ func Token(data []byte) (string, error) {
 		return text, nil
 	}
 	token := withoutBlanks(foldedLine.ReplaceAllString(text, ""))
+	if fault := faultOf(token, text); fault != "" {
+		return "", &Damaged{token, sdjwt.Malformed.Errorf("%s", fault)}
+	}
+	return token, nil
+}
+
+// Damaged refuses a text of which a part may still be decoded.
+type Damaged struct {
+	Text    string
+	refusal error
+}
+
+func (d *Damaged) Error() string { return d.refusal.Error() }
+func (d *Damaged) Unwrap() error { return d.refusal }
+
+// faultOf returns "" for a token that is sound, as taken out of text.
+func faultOf(token, text string) string {
 	switch {
 	case strings.HasPrefix(token, "{"):
 		if !json.Valid([]byte(token)) {
-			return "", sdjwt.Malformed.Errorf("the input starts as JSON, but is not one whole JSON object")
+			return "the input starts as JSON, but is not one whole JSON object"
 		}
 	case strings.ContainsRune(token, '…') || strings.Contains(token, "..."):
-		return "", sdjwt.Malformed.Errorf("the token was shortened with dots; copy all of it")
+		return "the token was shortened with dots; copy all of it"
+	case plainBase64.MatchString(token):
+		return "the token has =, + or / in it; its parts must be base64url without padding"
 	case strayCharacter.MatchString(token) || !strings.Contains(token, "."):
-		return "", sdjwt.Malformed.Errorf("the input is not a token, or has other text beside it; give the token alone")
+		return "the input is not a token, or has other text beside it; give the token alone"
 	case token != text && holdsSeveral(token):
-		return "", sdjwt.Malformed.Errorf("the input holds more than one token; give one")
+		return "the input holds more than one token; give one"
 	}
-	return token, nil
+	return ""
 }
 
 // holdsSeveral looks for more JWTs than the issuer's and a key binding.

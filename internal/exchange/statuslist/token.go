@@ -60,6 +60,28 @@ func (t *Token) Sign(key *sdjwt.PrivateKey) (string, error) {
 // Parse checks the signature of a list and reads it. [Token.Check] checks its
 // address and time. Both refuse with StatusUnknown.
 func Parse(text string, keys sdjwt.KeySet) (*Token, error) {
+	jwt, err := parseJWT(text)
+	if err != nil {
+		return nil, err
+	}
+	candidates, _ := keys.Candidates(jwt.KeyID(), sdjwt.Algorithm(jwt.Algorithm()))
+	signer := slices.IndexFunc(candidates, func(key sdjwt.PublicKey) bool { return jwt.Verify(key.Key) == nil })
+	if signer < 0 {
+		return nil, ErrSignature
+	}
+	return read(jwt, candidates[signer])
+}
+
+// ParseUnverified reads a list for display. Nothing in the result is proven.
+func ParseUnverified(text string) (*Token, error) {
+	jwt, err := parseJWT(text)
+	if err != nil {
+		return nil, err
+	}
+	return read(jwt, sdjwt.PublicKey{})
+}
+
+func parseJWT(text string) (*jose.JWT, error) {
 	jwt, err := jose.ParseJWT(text)
 	if err != nil {
 		return nil, sdjwt.StatusUnknown.Errorf("the status list is not a JWT: %v", err)
@@ -67,13 +89,11 @@ func Parse(text string, keys sdjwt.KeySet) (*Token, error) {
 	if !jwt.HasTyp(typ) {
 		return nil, sdjwt.StatusUnknown.Errorf("the status list's typ is not %s", typ)
 	}
-	candidates, _ := keys.Candidates(jwt.KeyID(), sdjwt.Algorithm(jwt.Algorithm()))
-	signer := slices.IndexFunc(candidates, func(key sdjwt.PublicKey) bool { return jwt.Verify(key.Key) == nil })
-	if signer < 0 {
-		return nil, ErrSignature
-	}
+	return jwt, nil
+}
 
-	t := &Token{Key: candidates[signer]}
+func read(jwt *jose.JWT, signer sdjwt.PublicKey) (_ *Token, err error) {
+	t := &Token{Key: signer}
 	if err := t.readClaims(jwt.Payload); err != nil {
 		return nil, err
 	}
@@ -128,6 +148,14 @@ func (t *Token) Check(ref sdjwt.StatusReference, now time.Time, leeway time.Dura
 	if err := t.CheckAddress(ref.URI); err != nil {
 		return err
 	}
+	if err := t.CheckTime(now, leeway); err != nil {
+		return err
+	}
+	return t.List.Check(ref.Index)
+}
+
+// CheckTime returns nil if the list is in force.
+func (t *Token) CheckTime(now time.Time, leeway time.Duration) error {
 	switch {
 	case !t.ExpiresAt.IsZero() && !now.Before(t.ExpiresAt.Add(leeway)):
 		return sdjwt.StatusUnknown.Errorf("the status list expired at %s", t.ExpiresAt.UTC().Format(time.RFC3339))
@@ -136,5 +164,5 @@ func (t *Token) Check(ref sdjwt.StatusReference, now time.Time, leeway time.Dura
 	case now.Add(leeway).Before(t.IssuedAt):
 		return sdjwt.StatusUnknown.Errorf("the status list is dated in the future, at %s; check the issuer's clock", t.IssuedAt.UTC().Format(time.RFC3339))
 	}
-	return t.List.Check(ref.Index)
+	return nil
 }
