@@ -48,7 +48,12 @@ func must(t *testing.T, err error) {
 
 func eventually(t *testing.T, check func() error) {
 	t.Helper()
-	deadline := time.Now().Add(patience)
+	within(t, patience, check)
+}
+
+func within(t *testing.T, limit time.Duration, check func() error) {
+	t.Helper()
+	deadline := time.Now().Add(limit)
 	for err := check(); err != nil; err = check() {
 		if time.Now().After(deadline) {
 			t.Fatal(err)
@@ -93,7 +98,7 @@ func describe(t *testing.T) {
 		kubectl.With("get", "sdjwt", "-A", "-o", "wide"),
 		kubectl.With("events", "-A", "--types=Warning"),
 		inSystem.With("logs", "-l", "app.kubernetes.io/name=sdjwt-operator", "--prefix", "--tail=30"),
-		inShop.With("logs", "payments", "--tail=10"),
+		inShop.With("logs", "payments", "--all-containers", "--tail=10"),
 		inShop.With("logs", "billing", "-c", "sdjwt", "--tail=10"),
 	} {
 		if output, err := c.Try(); err == nil {

@@ -32,6 +32,8 @@ func TestTheManual(t *testing.T) {
 
 func testHelm(t *testing.T) {
 	ownCluster(t)
+	// The node can pull nothing, and the toolbox has an nginx too.
+	ctr.Run(t, "images", "tag", "--force", "docker.io/library/toolbox:e2e", "docker.io/library/nginx:1.28")
 	follow(t, "getting-started.md")
 	follow(t, "install.md", "With Helm", "Upgrade", "Uninstall")
 }
