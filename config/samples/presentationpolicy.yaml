@@ -9,3 +9,4 @@ spec:
   audience: https://payments.example
   requiredClaims: [team]
   headers: {X-Team: team}
+  secretName: payments-policy

@@ -14,6 +14,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/programs"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 )
 
 const asDemo = "SDJWT_TEST_AS_DEMO"
@@ -124,6 +125,7 @@ func TestAKilledDemoLeavesNothing(t *testing.T) {
 }
 
 func TestTheStoryFitsTwoScreensAndAKeptClusterCanBeStopped(t *testing.T) {
+	testserver.Program(t, "curl")
 	r := start(t, "KEEP=1")
 	if err := r.demo.Wait(); err != nil {
 		t.Fatalf("%v\n%s", err, r.printed())
@@ -140,7 +142,7 @@ func TestTheStoryFitsTwoScreensAndAKeptClusterCanBeStopped(t *testing.T) {
 	suggested := strings.Join(regexp.MustCompile(`(?m)^  .*\n`).FindAllString(advice, -1), "")
 	shell := exec.Command("bash", "-ec", suggested)
 	shell.Env = append(os.Environ(), "KUBECACHEDIR="+t.TempDir())
-	if output, err := shell.CombinedOutput(); err != nil || !strings.Contains(string(output), "billing") {
+	if output, err := shell.CombinedOutput(); err != nil || !strings.Contains(string(output), "Hello, team shop.") {
 		t.Errorf("%s: %v\n%s", suggested, err, output)
 	}
 	if r.isClean() == nil {

@@ -22,6 +22,7 @@ func (t *tour) tell() {
 	presentation := t.showTheTeam()
 	t.lookForTheRest(presentation)
 	t.refuse(presentation)
+	t.callThroughSidecars()
 }
 
 func (t *tour) issue() {

@@ -56,6 +56,7 @@ func chartFile(name string) string {
 type site struct {
 	*testing.T
 	*testcluster.Cluster
+	source     string // the checkout whose CRDs and samples it gets
 	kubeconfig string // the administrator's
 	kubectl    command.Command
 }
@@ -68,7 +69,7 @@ func newSite(t *testing.T, source string) *site {
 	})
 	must(t, err)
 	t.Cleanup(func() { must(t, cluster.Stop()) })
-	s := &site{T: t, Cluster: cluster, kubeconfig: writeFile(t, "kubeconfig", string(cluster.KubeConfig))}
+	s := &site{T: t, Cluster: cluster, source: source, kubeconfig: writeFile(t, "kubeconfig", string(cluster.KubeConfig))}
 	s.kubectl = command.New(filepath.Join(testcluster.Binaries(), "kubectl"), "--kubeconfig", s.kubeconfig, "--cache-dir", t.TempDir())
 	return s
 }
@@ -81,7 +82,7 @@ func (s *site) apply(namespace, manifests string) {
 // applySamples applies the key corp, the credential billing and the policy payments.
 func (s *site) applySamples(namespace string) {
 	s.Helper()
-	s.kubectl.Run(s, "apply", "--namespace", namespace, "-f", filepath.Join(testcluster.Root(), "config", "samples"))
+	s.kubectl.Run(s, "apply", "--namespace", namespace, "-f", filepath.Join(s.source, "config", "samples"))
 }
 
 func (s *site) patch(namespace, object, patch string) {

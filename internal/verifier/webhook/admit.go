@@ -104,6 +104,9 @@ func (h *Handler) policyFor(ctx context.Context, namespace string) (*policy.Poli
 	}
 	var name types.NamespacedName
 	name.Namespace, name.Name, _ = strings.Cut(strings.TrimSpace(annotation), "/")
+	if err := h.Cluster.CheckReadable(name.Namespace); err != nil {
+		return nil, err
+	}
 	if p := h.Policies.Get(name); p != nil {
 		return p, nil
 	}

@@ -24,9 +24,8 @@ func (h *Handler) auth(w http.ResponseWriter, r *http.Request, path string) {
 	var name types.NamespacedName
 	name.Namespace, path, _ = strings.Cut(path, "/")
 	name.Name, _, _ = strings.Cut(path, "/")
-	p := h.Policies.Get(name)
+	p := h.policyNamed(w, name)
 	if p == nil {
-		writeNoPolicy(w)
 		return
 	}
 	h.judgeBearer(w, r, authDoor, p, forwardedCall(r, p), func(headers []policy.Header, _ sdjwt.Claims) {

@@ -119,7 +119,17 @@ func (h *Handler) decide(ctx context.Context, d door, p *policy.Policy, request 
 
 // policyIn returns the policy that a route names. If there is none it answers so, and returns nil.
 func (h *Handler) policyIn(w http.ResponseWriter, r *http.Request) *policy.Policy {
-	p := h.Policies.Get(types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("policy")})
+	return h.policyNamed(w, types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("policy")})
+}
+
+// policyNamed answers 503 for a namespace that cannot be read. The policy that was last seen
+// there may have changed, and that includes its mode, so not even Audit lets a call through.
+func (h *Handler) policyNamed(w http.ResponseWriter, name types.NamespacedName) *policy.Policy {
+	if err := h.Cluster.CheckReadable(name.Namespace); err != nil {
+		writeRefusal(w, http.StatusServiceUnavailable, refusalOf(err))
+		return nil
+	}
+	p := h.Policies.Get(name)
 	if p == nil {
 		writeNoPolicy(w)
 	}
