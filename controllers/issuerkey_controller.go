@@ -39,7 +39,9 @@ func (r *keyReconciler) lock(name types.NamespacedName) (unlock func()) {
 }
 
 func (r *keyReconciler) setup(mgr manager.Manager) error {
-	r.stores = keystore.NewWatcher(keystore.Options{Changed: r.keyQueue.Soon})
+	options := r.KeyStores
+	options.Changed = r.keyQueue.Soon
+	r.stores = keystore.NewWatcher(options)
 	if err := errors.Join(mgr.Add(r.stores), r.Metrics.Register(r.stores)); err != nil {
 		return err
 	}
@@ -62,7 +64,7 @@ func (r *keyReconciler) keysOfSecret(ctx context.Context, secret client.Object) 
 func (r *keyReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
 	defer r.lock(request.NamespacedName)()
 	if err := r.sync(ctx, request.NamespacedName, 0); err != nil {
-		return reconcile.Result{}, err
+		return retry(err)
 	}
 	if i := r.issuers.get(request.NamespacedName); i != nil && i.obstacle != nil && i.obstacle.reason == v1alpha1.ReasonSecretConflict {
 		return reconcile.Result{RequeueAfter: pollInterval}, nil
@@ -93,9 +95,13 @@ func notReady(name types.NamespacedName, i *issuer) error {
 	case i == nil:
 		return blocked(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s does not exist, or is in a namespace that is not watched; create it, or fix spec.issuerKeyRef", name)
 	case i.obstacle != nil:
-		return blocked(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s is not ready (%s); its status says why", name, i.obstacle.reason)
+		return keyNotReady(name, i.obstacle.reason)
 	}
 	return nil
+}
+
+func keyNotReady(name types.NamespacedName, reason string) error {
+	return blocked(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s is not ready (%s); its status says why", name, reason)
 }
 
 // sync brings the ring and the status up to date, and tells dependants.

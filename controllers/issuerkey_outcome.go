@@ -43,7 +43,7 @@ func (o *keyOutcome) issuer() *issuer {
 	if active := activeKey(o.ring); active != nil {
 		i.activeAt, i.mayLast = time.Unix(active.Since, 0), time.Duration(active.Longest)*time.Second
 		i.memory.signing, i.memory.signed = active.Public.ID, i.mayLast
-		if active.Remote != nil {
+		if active.Remote != nil && i.signer != nil {
 			i.store = active.Remote.Store
 		}
 	}

@@ -32,6 +32,7 @@ var (
 	credentialExpiry = objectGauge("sdjwt_credential_expiry_seconds", "Time until an active credential expires; negative once it has.")
 	keyAge           = objectGauge("sdjwt_issuer_key_age_seconds", "Time for which the active key has signed.")
 	keyReady         = objectGauge("sdjwt_issuer_key_ready", "1 if the IssuerKey can sign, or else 0.")
+	keyRotatable     = objectGauge("sdjwt_issuer_key_rotatable", "1 if nothing stands in the way of the IssuerKey's rotation, or else 0.")
 	keyUngranted     = objectGauge("sdjwt_issuer_key_ungranted_tokens", "Tokens that are suspended for want of a grant, and will be revoked.")
 	keyElsewhere     = objectGauge("sdjwt_issuer_key_managed_elsewhere", "1 if this install stands back from the IssuerKey, since another manages it.")
 	listAge          = objectGauge("sdjwt_status_list_age_seconds", "Time since a status list was signed.")
@@ -45,7 +46,7 @@ type gauges struct {
 }
 
 func (g *gauges) Describe(out chan<- *prometheus.Desc) {
-	for _, desc := range []*prometheus.Desc{credentialExpiry, keyAge, keyReady, keyUngranted, keyElsewhere, listAge, listUsed} {
+	for _, desc := range []*prometheus.Desc{credentialExpiry, keyAge, keyReady, keyRotatable, keyUngranted, keyElsewhere, listAge, listUsed} {
 		out <- desc
 	}
 }
@@ -63,11 +64,8 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 	g.issuers.each(func(name types.NamespacedName, i *issuer) {
 		ungranted, _ := g.ledger.Ungranted(name)
 		emit(keyUngranted, name, float64(ungranted))
-		ready := 0.0
-		if i.obstacle == nil {
-			ready = 1
-		}
-		if emit(keyReady, name, ready); i.signer != nil {
+		emit(keyRotatable, name, oneUnless(i.rotationObstacle))
+		if emit(keyReady, name, oneUnless(i.obstacle)); i.signer != nil {
 			emit(keyAge, name, now.Sub(i.activeAt).Seconds())
 		}
 	})
@@ -90,4 +88,11 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 			emit(credentialExpiry, nameIn(c.Namespace, c.Name), c.Status.ExpiresAt.Sub(now).Seconds())
 		}
 	}
+}
+
+func oneUnless(o *obstacle) float64 {
+	if o != nil {
+		return 0
+	}
+	return 1
 }

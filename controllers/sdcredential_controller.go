@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/fairqueue"
 )
 
 // A credentialReconciler keeps each SDCredential's Secret and status entries. It reads
@@ -22,21 +23,28 @@ type credentialReconciler struct {
 	written *written
 	pacer   *pacer
 	repairs sync.Map // role.Repairs, by SDCredential
+	// gates keep a key store that is slow or hangs from holding more than a few workers.
+	gates *fairqueue.Gates
 
 	issued, failures *prometheus.CounterVec
 }
 
 func newCredentialReconciler(o *operator, keys *keyReconciler) *credentialReconciler {
 	r := &credentialReconciler{operator: o, keys: keys, written: new(written), pacer: newPacer(o.ReissueRate)}
+	r.gates = fairqueue.NewGates(keyStoreWorkers, o.credentialQueue.Soon)
 	r.issued, r.failures = newCounters()
 	return r
 }
+
+// keyStoreWorkers is how many credentials are signed at once in one key store.
+const keyStoreWorkers = namespaceWorkers / 4
 
 // unseenInterval is how often to look for an SDCredential whose namespace cannot be read.
 const unseenInterval = time.Minute
 
 func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
 	name := request.NamespacedName
+	defer r.gates.Leave(name)
 	if err := r.ledger.Load(ctx); err != nil {
 		return reconcile.Result{}, err
 	}
@@ -77,6 +85,10 @@ func (r *credentialReconciler) carryOut(ctx context.Context, f *role.Facts, key 
 	for steps := 0; ; steps++ {
 		plan = role.Decide(*f, r.Now())
 		if r.ledger.Update(plan.Tokens); plan.Step == nil || steps == maxSteps {
+			return plan, err
+		}
+		if _, signs := plan.Step.(role.Sign); signs && key.store != "" && !r.gates.Enter(key.store, f.Name) {
+			plan.Step = nil // it is woken in its turn
 			return plan, err
 		}
 		changed, stepErr := r.take(ctx, plan.Step, f, key)

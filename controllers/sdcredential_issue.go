@@ -6,9 +6,11 @@ import (
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"sigs.k8s.io/controller-runtime/pkg/log"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -47,13 +49,14 @@ func (r *credentialReconciler) sign(ctx context.Context, f *role.Facts, judge *i
 	}
 	data, err := f.Wish.Request.Sign(key.signer, key.published, step.At, statuses)
 	if err != nil {
-		return asObstacle(err)
+		return r.signingFault(f, err)
 	}
 	note := f.Receipt(step, key.signer.ID, receipt.DigestOf(data))
 	signedNote, err := note.Sign(key.signer)
 	if err != nil {
-		return err
+		return r.signingFault(f, err)
 	}
+	r.gates.Leave(f.Name)
 
 	if err := r.storeSecret(ctx, f, data, signedNote); err != nil {
 		if refused := apierrors.IsForbidden(err) || apierrors.IsInvalid(err) || isRace(err); step.Spare != nil && !refused {
@@ -73,4 +76,17 @@ func (r *credentialReconciler) sign(ctx context.Context, f *role.Facts, judge *i
 	secret, readErr := r.readSecret(ctx, f.Credential)
 	f.Secret, f.Pace = secret, r.readPace(f.Name)
 	return errors.Join(err, readErr)
+}
+
+// signingFault words a key store's failure for a tenant, who may not be meant to know the store.
+func (r *credentialReconciler) signingFault(f *role.Facts, err error) error {
+	switch {
+	case errors.Is(err, keystore.ErrTooLong):
+		return blocked(v1alpha1.ReasonInvalidSpec, "spec.claims: %v", err)
+	case errors.Is(err, keystore.ErrUnavailable):
+		// The store may be back before its IssuerKey has noticed, and then nothing else wakes this object.
+		r.credentialQueue.AddAfter(reconcile.Request{NamespacedName: f.Name}, pollInterval)
+		return keyNotReady(f.Key.Name, v1alpha1.ReasonKeyStoreUnavailable)
+	}
+	return asObstacle(err)
 }

@@ -21,6 +21,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/brake"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/fairqueue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
 
@@ -50,6 +51,8 @@ type Options struct {
 	NamespaceCap int
 	// ListCapacity is the most tokens in a status list.
 	ListCapacity int
+	// KeyStores are the stores that IssuerKeys may name. Its Changed is the controllers' to set.
+	KeyStores keystore.Options
 
 	Now     func() time.Time
 	Metrics prometheus.Registerer

@@ -20,7 +20,9 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 )
 
-const listWorkers = 8
+// listWorkers are many, since each list of a key store that hangs holds one until its first
+// call has timed out, and other keys' lists must not wait for that.
+const listWorkers = 32
 
 // A listReconciler gives the ledger its turn at each StatusList.
 type listReconciler struct{ *operator }

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"strings"
 	"time"
@@ -13,6 +14,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/metrics"
 
 	"github.com/sdjwt-operator/sdjwt-operator/controllers"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecache"
 )
 
@@ -22,6 +24,7 @@ type controllerFlags struct {
 	leaseNamespace string
 	reissueRate    float64
 	namespaceCap   int
+	keyStores      string
 }
 
 func controllerCommand() *cobra.Command {
@@ -38,12 +41,17 @@ func controllerCommand() *cobra.Command {
 	flags.StringVar(&f.leaseNamespace, "leader-election-namespace", "", "where the Lease of --leader-elect is (default the pod's namespace)")
 	flags.Float64Var(&f.reissueRate, "reissue-rate", controllers.DefaultReissueRate, "credentials a second that move to a rotated key")
 	flags.IntVar(&f.namespaceCap, "max-tokens-per-namespace", controllers.DefaultNamespaceCap, "the most unexpired tokens with a status entry in one namespace")
+	flags.StringVar(&f.keyStores, "key-stores", "", "a YAML file that lists the key stores which IssuerKeys may name")
 	return command
 }
 
 func (f *controllerFlags) run(ctx context.Context) error {
 	if !(f.reissueRate > 0 && f.reissueRate <= 1e6) || f.namespaceCap <= 0 {
 		return errors.New("--reissue-rate must be above 0 and a million at most, and --max-tokens-per-namespace above 0")
+	}
+	stores, err := f.readKeyStores()
+	if err != nil {
+		return err
 	}
 	cluster, err := f.start()
 	if err != nil {
@@ -62,7 +70,7 @@ func (f *controllerFlags) run(ctx context.Context) error {
 	}
 	settings := controllers.Options{
 		PublicURL: f.publicURL, Namespaces: f.namespaces, ReissueRate: f.reissueRate, NamespaceCap: f.namespaceCap,
-		Install: f.install(), Now: time.Now, Metrics: metrics.Registry,
+		Install: f.install(), KeyStores: keystore.Options{Stores: stores}, Now: time.Now, Metrics: metrics.Registry,
 	}
 	if err := f.certificates.setup(mgr, &settings); err != nil {
 		return err
@@ -75,6 +83,16 @@ func (f *controllerFlags) run(ctx context.Context) error {
 	}
 	defer paceCollector(30, 12<<20)() // its heap is mostly cache, which needs no room to double
 	return mgr.Start(ctx)
+}
+
+func (f *controllerFlags) readKeyStores() (stores keystore.Stores, err error) {
+	if f.keyStores == "" {
+		return stores, nil
+	}
+	if stores, err = keystore.Load(f.keyStores); err != nil {
+		err = fmt.Errorf("--key-stores: %w", err)
+	}
+	return stores, err
 }
 
 // install names this install by the namespace of its Lease, which its replicas share

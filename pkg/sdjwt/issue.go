@@ -67,7 +67,7 @@ func Issue(claims Claims, format Format, o IssueOptions) (string, error) {
 	serialization := cmp.Or(o.Serialization, Compact)
 	jwt, err := o.Key.sign(p.rules.header(payload, o), payload)
 	if err != nil {
-		return "", badOption("Key", "%w", err)
+		return "", &OptionError{Option: "Key", Message: err.Error(), cause: err}
 	}
 	token, err := p.rules.serialize(serialization, jwt, c.disclosures, "")
 	if err != nil {

@@ -72,7 +72,8 @@ type OptionError struct {
 
 func (e *OptionError) Error() string { return e.Option + ": " + e.Message }
 
-// Unwrap returns [LimitExceeded] if the option is past a limit.
+// Unwrap returns [LimitExceeded] if the option is past a limit, and the error of a
+// key's Signer if that has failed.
 func (e *OptionError) Unwrap() error { return e.cause }
 
 func badOption(option, format string, args ...any) error {

@@ -16,17 +16,19 @@ import (
 // meanings say what a reason means. The mend is in the operator's own message,
 // which knows the case.
 var meanings = map[string]string{
-	v1alpha1.ReasonInvalidSpec:    "Its spec, or something that the spec names, cannot be used as it stands. Waiting will not help.",
-	v1alpha1.ReasonIssuerNotReady: "It waits for an IssuerKey that is missing or cannot sign, and goes on by itself once that is ready.",
-	v1alpha1.ReasonNotGranted:     "No grant of the IssuerKey allows this namespace, type and claims.",
-	v1alpha1.ReasonSourceMissing:  "The operator cannot see a Secret or a ConfigMap that it needs. It sees only those with the label " + v1alpha1.LabelUse + ".",
-	v1alpha1.ReasonSecretConflict: "Its Secret's name is taken. This clears by itself when the name is free.",
-	v1alpha1.ReasonKeyLost:        "The operator cannot get at the signing key, so nothing is issued or renewed. It makes no new key unless it is asked to.",
-	v1alpha1.ReasonQuotaExceeded:  "Its namespace has as many unexpired tokens as it may.",
-	v1alpha1.ReasonWriteFailed:    "The API server refused one of the operator's writes, as a quota or an admission rule would.",
-	v1alpha1.ReasonExpired:        "Its tokens ran out before they were renewed, so verifiers refuse them.",
-	v1alpha1.ReasonSuspended:      "Someone has paused it with spec.state, which can be set back to Active.",
-	v1alpha1.ReasonRevoked:        "Someone has revoked it with spec.state, which is final.",
+	v1alpha1.ReasonInvalidSpec:         "Its spec, or something that the spec names, cannot be used as it stands. Waiting will not help.",
+	v1alpha1.ReasonIssuerNotReady:      "It waits for an IssuerKey that is missing or cannot sign, and goes on by itself once that is ready.",
+	v1alpha1.ReasonNotGranted:          "No grant of the IssuerKey allows this namespace, type and claims.",
+	v1alpha1.ReasonSourceMissing:       "The operator cannot see a Secret, a ConfigMap or a remote key that it needs. Of the first two, it sees only those with the label " + v1alpha1.LabelUse + ".",
+	v1alpha1.ReasonSecretConflict:      "Its Secret's name is taken. This clears by itself when the name is free.",
+	v1alpha1.ReasonKeyLost:             "The operator cannot get at the signing key, so nothing is issued or renewed. It makes no new key unless it is asked to.",
+	v1alpha1.ReasonKeyStoreUnavailable: "Its key store is down, slow or refuses, so nothing is issued or renewed. Issued tokens pass, revocations still reach this cluster's verifiers, and work resumes by itself.",
+	v1alpha1.ReasonCertificateNotValid: "A certificate of the imported key has expired or is not valid yet, so nothing is issued or renewed.",
+	v1alpha1.ReasonQuotaExceeded:       "Its namespace has as many unexpired tokens as it may.",
+	v1alpha1.ReasonWriteFailed:         "The API server refused one of the operator's writes, as a quota or an admission rule would.",
+	v1alpha1.ReasonExpired:             "Its tokens ran out before they were renewed, so verifiers refuse them.",
+	v1alpha1.ReasonSuspended:           "Someone has paused it with spec.state, which can be set back to Active.",
+	v1alpha1.ReasonRevoked:             "Someone has revoked it with spec.state, which is final.",
 }
 
 const checkOperator = "If this lasts, check that the operator runs and watches this namespace."
@@ -122,6 +124,8 @@ func (r *report) issuerKey(k *v1alpha1.IssuerKey) {
 	}
 	r.field("Issuer", k.Status.Issuer)
 	r.field("Format", string(k.Spec.Format))
+	r.field("Key store", k.Spec.KeyStore)
+	r.field("Remote key", k.Status.RemoteKey)
 	r.field("Active key", k.Status.ActiveKeyID)
 	if k.Status.JWKS != nil {
 		r.field("Public keys", fmt.Sprint(len(k.Status.JWKS.Keys)))

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -58,6 +59,11 @@ func (c *call) rotate(ctx context.Context, now time.Time) error {
 	}
 	if key.Spec.Import != nil {
 		return fmt.Errorf("IssuerKey %s imports its key; to rotate it, put a new key in the Secret %s", c.target, key.Spec.Import.SecretName)
+	}
+	// Only a lost key is replaced on request.
+	if ready := meta.FindStatusCondition(key.Status.Conditions, v1alpha1.ConditionReady); key.Spec.KeyStore != "" && (ready == nil || ready.Reason != v1alpha1.ReasonKeyLost) {
+		return fmt.Errorf("IssuerKey %s has its key in the key store %s; to rotate it, give %s a new version there, or move that alias",
+			c.target, key.Spec.KeyStore, cmp.Or(key.Status.RemoteKey, "the key"))
 	}
 	if err := c.request(ctx, &key, v1alpha1.AnnotationRotate, now); err != nil {
 		return err

@@ -174,6 +174,9 @@ var fieldOfOption = map[string]string{
 
 func asSpecError(err error) error {
 	if option, ok := errors.AsType[*sdjwt.OptionError](err); ok {
+		if cause := option.Unwrap(); option.Option == "Key" && cause != nil {
+			return cause // a signer's failure is no fault of the spec
+		}
 		return &SpecError{Field: cmp.Or(fieldOfOption[option.Option], option.Option), Message: option.Message}
 	}
 	return err

@@ -22,7 +22,10 @@ type signer struct {
 	trial bool
 }
 
-var errWrongSignature = errors.New("its signature does not match the key's public part")
+var (
+	errWrongSignature = errors.New("its signature does not match the key's public part")
+	errWrongSalt      = errors.New("its PSS salt is not as long as the hash, which RFC 7518 requires")
+)
 
 func (s signer) Public() crypto.PublicKey { return s.version.Public }
 
@@ -36,10 +39,14 @@ func (s signer) Sign(_ io.Reader, input []byte, options crypto.SignerOpts) ([]by
 	var signature []byte
 	err := w.call("sign", func(ctx context.Context) (err error) {
 		signature, err = w.store.Sign(ctx, w.name, s.version.ID, s.algorithm, input)
-		if err == nil && !verifies(s.version.Public, input, signature, options) {
-			return errWrongSignature
+		if err != nil || verifies(s.version.Public, input, signature, options) {
+			return err
 		}
-		return err
+		anySalt := &rsa.PSSOptions{Hash: options.HashFunc(), SaltLength: rsa.PSSSaltLengthAuto}
+		if _, pss := options.(*rsa.PSSOptions); pss && verifies(s.version.Public, input, signature, anySalt) {
+			return errWrongSalt
+		}
+		return errWrongSignature
 	})
 	switch {
 	case err == nil:

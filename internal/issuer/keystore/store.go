@@ -40,13 +40,13 @@ type Version struct {
 	Public crypto.PublicKey
 }
 
-// What a store can say of a key. Each reads as the end of a sentence about that key.
+// What a store can say of a key. All but the last read as the end of a sentence about it.
 var (
 	ErrMissing  = errors.New("does not exist")
 	ErrDisabled = errors.New("is disabled")
 	ErrReplaced = errors.New("is no longer the key that was published")
 	ErrUnfit    = errors.New("does not fit")
-	ErrTooLong  = errors.New("cannot sign so long a message")
+	ErrTooLong  = errors.New("the message is too long to sign")
 )
 
 // ErrUnavailable wraps every other failure: the store is down, slow, throttles or refuses.

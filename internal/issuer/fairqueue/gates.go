@@ -1,0 +1,100 @@
+package fairqueue
+
+import (
+	"slices"
+	"sync"
+
+	"k8s.io/apimachinery/pkg/types"
+)
+
+// Gates bound how many workers wait for one slow service, such as a key store. An object
+// that finds its gate full gives its worker back, and is woken when a place is kept for it.
+// Namespaces get those places in turn. Gates are safe for concurrent use.
+type Gates struct {
+	width int
+	wake  func(types.NamespacedName)
+
+	mu      sync.Mutex
+	gates   map[string]*gate
+	inside  map[types.NamespacedName]*gate
+	waiting map[types.NamespacedName]bool
+}
+
+type gate struct {
+	taken int
+	// lines are the waiting objects, by namespace. The first line is served next.
+	lines [][]types.NamespacedName
+}
+
+// NewGates returns gates with width places each. Whatever is passed to wake must be reconciled.
+func NewGates(width int, wake func(types.NamespacedName)) *Gates {
+	return &Gates{
+		width: width, wake: wake,
+		gates: map[string]*gate{}, inside: map[types.NamespacedName]*gate{}, waiting: map[types.NamespacedName]bool{},
+	}
+}
+
+// Enter reports whether an object has a place at the gate of this name. It never waits.
+func (l *Gates) Enter(name string, object types.NamespacedName) bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.gates[name] == nil {
+		l.gates[name] = new(gate)
+	}
+	in := l.gates[name]
+	if l.inside[object] == in {
+		return true
+	}
+	l.leave(object) // it may have waited for another gate
+	switch {
+	case in.taken < l.width:
+		in.taken, l.inside[object] = in.taken+1, in
+		return true
+	case !l.waiting[object]:
+		l.waiting[object] = true
+		in.join(object)
+	}
+	return false
+}
+
+// Leave passes an object's place on, if it has one. Call it at the end of every reconcile,
+// since an object may no longer need the place that was kept for it.
+func (l *Gates) Leave(object types.NamespacedName) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.leave(object)
+}
+
+func (l *Gates) leave(object types.NamespacedName) {
+	in := l.inside[object]
+	if in == nil {
+		return
+	}
+	delete(l.inside, object)
+	for len(in.lines) > 0 {
+		next := in.next()
+		delete(l.waiting, next)
+		if l.inside[next] == nil { // or else it has found a place at another gate
+			l.inside[next] = in
+			l.wake(next)
+			return
+		}
+	}
+	in.taken--
+}
+
+func (in *gate) join(object types.NamespacedName) {
+	i := slices.IndexFunc(in.lines, func(line []types.NamespacedName) bool { return line[0].Namespace == object.Namespace })
+	if i < 0 {
+		i, in.lines = len(in.lines), append(in.lines, nil)
+	}
+	in.lines[i] = append(in.lines[i], object)
+}
+
+func (in *gate) next() types.NamespacedName {
+	line := in.lines[0]
+	if in.lines = in.lines[1:]; len(line) > 1 {
+		in.lines = append(in.lines, line[1:])
+	}
+	return line[0]
+}

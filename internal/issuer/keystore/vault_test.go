@@ -1,0 +1,220 @@
+package keystore_test
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/golang-jwt/jwt/v5"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/teststore"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+const corpInVault = "sdjwt-platform.corp"
+
+func vaultWithKey(t *testing.T) *teststore.Vault {
+	t.Parallel()
+	vault := teststore.StartVault(t)
+	vault.Create(corpInVault, sdjwt.ES256)
+	return vault
+}
+
+// inFrontOf returns a proxy, not yet started, that passes on what intercept leaves unanswered.
+func inFrontOf(t *testing.T, address string, intercept func(http.ResponseWriter, *http.Request) (answered bool)) *httptest.Server {
+	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(address)))
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if !intercept(w, r) {
+			proxy.ServeHTTP(w, r)
+		}
+	}))
+	t.Cleanup(server.Close)
+	return server
+}
+
+func write(t *testing.T, path, text string) {
+	if err := os.WriteFile(path, []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+}
+
+func TestAKeyThatIsMadeAgainSignsNothingEvenBeforeTheNextLook(t *testing.T) {
+	vault := vaultWithKey(t)
+	key := watch(t, vault.Settings(), time.Hour).key()
+	vault.Delete(corpInVault)
+	vault.Create(corpInVault, sdjwt.ES256)
+	if token, err := issue(key); !errors.Is(err, keystore.ErrUnavailable) || !strings.Contains(err.Error(), "does not match") {
+		t.Errorf("got %q, %v", token, err)
+	}
+}
+
+func TestVaultsRefusalsSayWhatIsWrong(t *testing.T) {
+	vault := vaultWithKey(t)
+	r := watch(t, vault.Settings(), often)
+	first := r.key()
+	vault.Rotate(corpInVault)
+	vault.Write("transit/keys/"+corpInVault+"/config", teststore.Fields{"min_encryption_version": "2"})
+	r.await(keystore.Query{Owner: corp, Version: "1", Thumbprint: first.ID}, keystore.ErrDisabled, "version 1")
+
+	vault.Delete(corpInVault)
+	vault.Write("transit/keys/"+corpInVault, teststore.Fields{"type": "aes256-gcm96"})
+	r.await(keystore.Query{Owner: corp}, keystore.ErrUnfit, "ECDSA")
+
+	// A key that can be read, but not used, is not ready. Nor is a missing mount a missing key.
+	vault.Delete(corpInVault)
+	vault.Create(corpInVault, sdjwt.ES256)
+	vault.Write("sys/policies/acl/"+teststore.Policy, teststore.Fields{"policy": `path "*" { capabilities = ["read"] }`})
+	watch(t, vault.Settings(), 0).await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, "POST transit/sign/"+corpInVault+" with 403")
+	watch(t, strings.Replace(vault.Settings(), "{", "{mount: typo, ", 1), 0).await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, "no handler")
+}
+
+func TestATokenFileIsReadAgain(t *testing.T) {
+	vault := vaultWithKey(t)
+	old := vault.NewToken()
+	r := watch(t, vault.Settings(), often)
+	r.key()
+	vault.Write("auth/token/revoke", teststore.Fields{"token": old})
+	r.await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, "403")
+	write(t, vault.TokenFile, "two words")
+	r.await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, "one token and nothing else")
+	vault.NewToken()
+	must(issue(r.key()))
+}
+
+func TestAJWTLoginIsRenewedAndRepeatedWhenItsTokenIsRevoked(t *testing.T) {
+	vault := vaultWithKey(t)
+	issuer := must(sdjwt.GenerateKey(sdjwt.ES256)).Signer
+	public := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: must(x509.MarshalPKIXPublicKey(issuer.Public()))})
+	vault.Write("sys/auth/oidc/ci", teststore.Fields{"type": "jwt"})
+	vault.Write("auth/oidc/ci/config", teststore.Fields{"jwt_validation_pubkeys": string(public)})
+	role := func(ttl string) {
+		vault.Write("auth/oidc/ci/role/sdjwt", teststore.Fields{
+			"role_type": "jwt", "user_claim": "sub", "bound_audiences": "vault",
+			"token_policies": teststore.Policy, "token_no_default_policy": "true", "token_ttl": ttl, "token_max_ttl": ttl,
+		})
+	}
+	role("3s")
+	file := filepath.Join(t.TempDir(), "jwt")
+	project := func(audience string) {
+		claims := jwt.MapClaims{"sub": "controller", "aud": audience, "iat": time.Now().Unix(), "exp": time.Now().Add(time.Hour).Unix()}
+		write(t, file, must(jwt.NewWithClaims(jwt.SigningMethodES256, claims).SignedString(issuer)))
+	}
+	var logins atomic.Int64
+	proxy := inFrontOf(t, vault.URL, func(_ http.ResponseWriter, r *http.Request) bool {
+		if strings.HasSuffix(r.URL.Path, "/login") {
+			logins.Add(1)
+		}
+		return false
+	})
+	proxy.Start()
+
+	project("another")
+	r := watch(t, fmt.Sprintf("vault: {address: %q, login: {mount: oidc/ci, role: sdjwt, tokenFile: %q}}", proxy.URL, file), time.Second)
+	r.await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, "logging in")
+	project("vault")
+	key := r.key()
+	logins.Store(0)
+	role("1h")
+	for start := time.Now(); time.Since(start) < 4*time.Second; time.Sleep(often) { // past the first token's end
+		must(issue(key))
+	}
+	if logins.Load() != 1 {
+		t.Errorf("%d logins", logins.Load())
+	}
+
+	vault.Write("sys/leases/revoke-prefix/auth/oidc/ci", teststore.Fields{"sync": "true"})
+	testcluster.Eventually(t, func() error { _, err := issue(r.key()); return err })
+	if logins.Load() < 2 {
+		t.Error("the revoked token still signs")
+	}
+}
+
+func TestTheCAFileIsFollowedAndTheNamespaceIsSent(t *testing.T) {
+	vault := vaultWithKey(t)
+	proxy := inFrontOf(t, vault.URL, func(w http.ResponseWriter, r *http.Request) bool {
+		namespace := r.Header.Get("X-Vault-Namespace")
+		if r.Header.Del("X-Vault-Namespace"); namespace != "teams/platform" {
+			w.WriteHeader(http.StatusTeapot)
+		}
+		return namespace != "teams/platform"
+	})
+	authority, file := testserver.NewAuthority(t, nil), filepath.Join(t.TempDir(), "ca.crt")
+	proxy.TLS = &tls.Config{Certificates: []tls.Certificate{authority.Loopback(t)}}
+	proxy.StartTLS()
+	write(t, file, string(testserver.NewAuthority(t, nil).PEM()))
+	r := watch(t, fmt.Sprintf("vault: {address: %q, caFile: %q, namespace: teams/platform, tokenFile: %q}", proxy.URL, file, vault.TokenFile), often)
+	r.await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, "unknown authority")
+	write(t, file, string(authority.PEM()))
+	must(issue(r.key()))
+}
+
+func TestTheTokenFollowsNoRedirectAndIsInNoError(t *testing.T) {
+	t.Parallel()
+	file := filepath.Join(t.TempDir(), "token")
+	write(t, file, "hvs.hunter2")
+	elsewhere := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) { t.Error("the redirect was followed") }))
+	defer elsewhere.Close()
+	for want, handler := range map[string]http.HandlerFunc{
+		"307": func(w http.ResponseWriter, r *http.Request) {
+			http.Redirect(w, r, elsewhere.URL, http.StatusTemporaryRedirect)
+		},
+		"bad token (redacted)": func(w http.ResponseWriter, r *http.Request) {
+			http.Error(w, fmt.Sprintf(`{"errors": ["bad token\n%s"]}`, r.Header.Get("X-Vault-Token")), http.StatusForbidden)
+		},
+		"404 Not Found":  http.NotFound, // a proxy's, which does not mean that the key is gone
+		"is not Vault's": func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, r.Header) },
+	} {
+		server := httptest.NewServer(handler)
+		t.Cleanup(server.Close)
+		r := watch(t, fmt.Sprintf("vault: {address: %q, tokenFile: %q}", server.URL, file), 0)
+		if err := r.await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, want).Err; strings.Contains(err.Error(), "hunter2") {
+			t.Error(err)
+		}
+	}
+}
+
+func TestThrottlingIsBackedOffFrom(t *testing.T) {
+	vault := vaultWithKey(t)
+	var toRefuse, refused atomic.Int64
+	proxy := inFrontOf(t, vault.URL, func(w http.ResponseWriter, r *http.Request) bool {
+		if r.Method != http.MethodPost || toRefuse.Add(-1) < 0 {
+			return false
+		}
+		refused.Add(1)
+		w.WriteHeader(http.StatusTooManyRequests)
+		return true
+	})
+	proxy.Start()
+	r := watch(t, strings.Replace(vault.Settings(), vault.URL, proxy.URL, 1), 0)
+	key := r.key()
+	toRefuse.Store(1)
+	must(issue(key)) // one refusal is absorbed
+
+	toRefuse.Store(1000)
+	refused.Store(0)
+	for range 200 {
+		if _, err := issue(key); !errors.Is(err, keystore.ErrUnavailable) || !strings.Contains(err.Error(), "429") {
+			t.Fatal(err)
+		}
+	}
+	if refused.Load() > 12 {
+		t.Errorf("200 signatures made %d requests", refused.Load())
+	}
+	toRefuse.Store(0)
+	must(issue(r.key()))
+}
