@@ -54,6 +54,7 @@ func (r *Request) Sign(key *sdjwt.PrivateKey, published sdjwt.KeySet, now time.T
 
 // signOne signs a token, and verifies it against published.
 func (r *Request) signOne(claims sdjwt.Claims, o sdjwt.IssueOptions, published sdjwt.KeySet, now time.Time) (string, error) {
+	o.Key = r.issuer.Signer(o.Key)
 	token, err := sdjwt.Issue(claims, r.issuer.Format, o)
 	if err != nil {
 		return "", asSpecError(err)
