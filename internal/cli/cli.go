@@ -1,7 +1,8 @@
 // Package cli is the sdjwt command. It plays every role, so it may import them all.
 //
 // Start at [Run]; each subcommand has a file of its name. kubecli has those that need
-// a cluster, manifest and userfile read what people hand in, and terminal prints.
+// a cluster, manifest and userfile read what people hand in, salvage decodes broken
+// tokens for inspect, and terminal prints.
 package cli
 
 import (

@@ -3,8 +3,6 @@ package cli
 import (
 	"cmp"
 	"crypto/x509"
-	"encoding/base64"
-	"encoding/pem"
 	"fmt"
 	"maps"
 	"slices"
@@ -14,24 +12,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/terminal"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/dn"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
-	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
-
-// leafOf returns the first certificate of x5c, or nil. It also takes PEM, which some
-// issuers put there.
-func leafOf(header sdjwt.Claims) *x509.Certificate {
-	chain, _ := header["x5c"].([]any)
-	if len(chain) == 0 {
-		return nil
-	}
-	text, _ := chain[0].(string)
-	der, _ := base64.StdEncoding.DecodeString(text) // what is damaged does not parse
-	if block, _ := pem.Decode([]byte(text)); block != nil {
-		der = block.Bytes
-	}
-	leaf, _ := x509.ParseCertificate(der)
-	return leaf
-}
 
 // describeLeaf writes the subject as --subject and a policy's subjects take it.
 func describeLeaf(leaf *x509.Certificate, now time.Time) []string {

@@ -44,7 +44,10 @@ func TestPublicVectorsGiveTheirPayload(t *testing.T) {
 			if diff := cmp.Diff(want, got); diff != "" {
 				t.Error(diff)
 			}
-			succeed(t, v.Token(), "inspect")
+			drawn := succeed(t, v.Token(), "inspect")
+			if strings.Contains(drawn, "── x5c: ") && !strings.Contains(drawn, "── subject: ") {
+				t.Errorf("the leaf is not shown in\n%s", drawn)
+			}
 		})
 	}
 }

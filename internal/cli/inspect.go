@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/salvage"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
@@ -61,7 +62,7 @@ func (i *inspect) run(source string) error {
 	} else {
 		i.examine(r, s)
 	}
-	if leaf := leafOf(s.Header); leaf != nil {
+	if leaf := salvage.Leaf(s.Header); leaf != nil {
 		r.leaf = describeLeaf(leaf, i.Now())
 		if i.Now().Before(leaf.NotBefore) || i.Now().After(leaf.NotAfter) {
 			r.add(sdjwt.UntrustedIssuer.Errorf("the x5c leaf is outside its dates"))

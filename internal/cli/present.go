@@ -118,7 +118,10 @@ func (p *present) readFiles(source string) (mount.Files, error) {
 }
 
 func (p *present) receive(files mount.Files, now time.Time) (*sdjwt.Credential, error) {
-	keys, err := loadOr(p.Env, "--jwks", p.jwksFile, files.IssuerKeys, userfile.PublicKeys)
+	keys, err := loadOr(p.Env, "--jwks", p.jwksFile, files.IssuerKeys, func(data []byte) (sdjwt.KeySet, error) {
+		file, err := readIssuerKeys(data, now)
+		return file.Keys, err
+	})
 	if err != nil {
 		return nil, err
 	}

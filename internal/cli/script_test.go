@@ -17,6 +17,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/mounttest"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 )
 
 // TestMain puts the command on PATH, with a clock that stands at mounttest.Now, or
@@ -98,10 +99,18 @@ func writeTemp(t *testing.T, data []byte) string {
 
 var fencedBlock = regexp.MustCompile("(?ms)^```(sh|text)\n(.*?)^```$")
 
-// TestTheManualsCommandsRun runs the blocks of docs/cli.md that need no cluster, in
-// order. Each line of a text block must be in the output of the block before it.
-func TestTheManualsCommandsRun(t *testing.T) {
-	page, err := os.ReadFile(filepath.Join("..", "..", "docs", "cli.md"))
+func TestTheManualsCommandsRun(t *testing.T) { runPage(t, "cli.md", 5) }
+
+func TestTheManualsPartnerWithACAIsTrusted(t *testing.T) {
+	testserver.Program(t, "openssl")
+	t.Setenv("LATER", (time.Since(mounttest.Now) + time.Hour).String()) // OpenSSL dates by the real clock
+	runPage(t, "outside-issuers.md", 3)
+}
+
+// runPage runs the blocks of a page that need no cluster, in order. Each line of a text
+// block must be in the output of the block before it.
+func runPage(t *testing.T, name string, atLeast int) {
+	page, err := os.ReadFile(filepath.Join("..", "..", "docs", name))
 	must(t, err)
 	dir, ran := t.TempDir(), 0
 	var output []byte
@@ -124,7 +133,7 @@ func TestTheManualsCommandsRun(t *testing.T) {
 			}
 		}
 	}
-	if ran < 5 {
+	if ran < atLeast {
 		t.Errorf("only %d blocks ran", ran)
 	}
 }

@@ -180,7 +180,7 @@ func (t *Token) Certificates() ([]*x509.Certificate, error) {
 		}
 		certificate, err := x509.ParseCertificate(der)
 		if err != nil {
-			return nil, Malformed.Errorf("x5c[%d] is not a certificate", i)
+			return nil, Malformed.Errorf("x5c[%d] is not a certificate that can be used: %.100q", i, err)
 		}
 		if jose.TooLarge(certificate.PublicKey) {
 			return nil, LimitExceeded.Errorf("the key of x5c[%d] is past the limit of %d bits", i, jose.MaxRSABits)

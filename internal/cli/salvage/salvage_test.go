@@ -1,12 +1,16 @@
 package salvage_test
 
 import (
+	"bytes"
 	"crypto/sha256"
+	"crypto/x509"
+	"encoding/base64"
 	"fmt"
 	"testing"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/salvage"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -34,6 +38,17 @@ func TestADisclosureIsPlacedOnceAndNoDeeperThanTheLimit(t *testing.T) {
 	if parts := count(token.Payload); parts != 1+sdjwt.MaxDepth || len(token.Loose) != 100-sdjwt.MaxDepth {
 		t.Errorf("%d parts and %d loose disclosures", parts, len(token.Loose))
 	}
+}
+
+func FuzzLeaf(f *testing.F) {
+	authority := testserver.NewAuthority(f, nil)
+	f.Add(authority.Certificate.Raw)
+	f.Fuzz(func(t *testing.T, der []byte) {
+		leaf := salvage.Leaf(sdjwt.Claims{"x5c": []any{base64.StdEncoding.EncodeToString(der)}})
+		if sound, err := x509.ParseCertificate(der); err == nil && (leaf == nil || !bytes.Equal(leaf.RawSubject, sound.RawSubject)) {
+			t.Fatalf("%v is shown as %+v", sound.Subject, leaf)
+		}
+	})
 }
 
 // FuzzRead checks that the result is no larger than the text.
