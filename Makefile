@@ -27,6 +27,7 @@ lint: ## Run go vet and golangci-lint on all code
 	go vet -tags e2e,interop,bench ./...
 	bin/tools/golangci-lint run
 	cd hack/image && go vet ./... && ../../bin/tools/golangci-lint run
+	cd test/recipes && go vet ./... && ../../bin/tools/golangci-lint run
 
 generate: ## Write deep copies, CRDs, roles and what is rendered from them
 	hack/generate.sh

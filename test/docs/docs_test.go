@@ -89,6 +89,10 @@ func create(t *testing.T, object *unstructured.Unstructured) error {
 	if slices.Contains([]string{"Config", "Kustomization"}, object.GetKind()) {
 		return nil
 	}
+	// test/recipes checks these, with their own projects' CRDs.
+	if group := object.GroupVersionKind().Group; strings.HasSuffix(group, ".istio.io") || strings.HasPrefix(group, "gateway.") {
+		return nil
+	}
 	if object.GetNamespace() == "" {
 		object.SetNamespace(metav1.NamespaceDefault)
 	}

@@ -43,6 +43,7 @@ func (s *server) traefik(program, backend string) string {
 	config += "\n  routers: {all: {rule: 'PathPrefix(`/`)', service: backend, middlewares: [sdjwt, sdjwt-drop]}}"
 	config += fmt.Sprintf("\n  services: {backend: {loadBalancer: {servers: [{url: %q}]}}}\n", backend)
 	testserver.Start(s, address, exec.Command(program, "--global.checkNewVersion=false", "--global.sendAnonymousUsage=false",
+		"--entryPoints.web.forwardedHeaders.insecure", // as behind a load balancer; the recipe must hold even so
 		"--entryPoints.web.address="+address, "--providers.file.filename="+writeFile(s, "traefik.yaml", config)))
 	url := "http://" + address
 	testcluster.Eventually(s, func() error { return s.get(url).is(http.StatusUnauthorized, "Malformed") }) // it listens before it has routes
@@ -53,12 +54,16 @@ func TestFromTheSidecarThroughNginx(t *testing.T) {
 	testIngress(t, testserver.Program(t, "nginx"), (*server).nginx, func(string, []string) bool { return false })
 }
 
-func TestFromTheSidecarThroughTraefik(t *testing.T) {
+func traefikProgram(t *testing.T) string {
 	program, err := exec.LookPath("traefik")
 	if err != nil { // in CI too, since Debian has no package of it
 		t.Skip("skipped: traefik is not installed")
 	}
-	testIngress(t, program, (*server).traefik, func(name string, values []string) bool {
+	return program
+}
+
+func TestFromTheSidecarThroughTraefik(t *testing.T) {
+	testIngress(t, traefikProgram(t), (*server).traefik, func(name string, values []string) bool {
 		return name == "X-Real-Ip" || strings.HasPrefix(name, "X-Forwarded-") || name == "X-Roles" && slices.Equal(values, []string{""})
 	})
 }
