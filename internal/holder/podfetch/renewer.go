@@ -1,0 +1,178 @@
+package podfetch
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+const (
+	// lookInterval is how often to look at the clock and the revision.
+	lookInterval = 500 * time.Millisecond
+	// doubtInterval bounds the fetches that services can cause.
+	doubtInterval = 10 * time.Second
+	// remindInterval is how often to log a failure that lasts.
+	remindInterval = time.Minute
+)
+
+// ErrWaiting says that no credential could be fetched so far, and that fetching goes on.
+var ErrWaiting = errors.New("waiting for the pod's first credential")
+
+// A renewer fetches in the background, so that a request only waits if there is nothing to show.
+type renewer struct {
+	dir string
+	now func() time.Time
+	log *slog.Logger
+
+	state   atomic.Pointer[state]
+	doubted atomic.Pointer[holder.Holding] // the last that a service found no longer good
+	nudges  chan struct{}
+}
+
+// A state is the outcome of the fetches so far. It is never changed, only replaced.
+type state struct {
+	held     *Fetched // the last good one, or nil
+	failure  error    // of the last fetch
+	replaced chan struct{}
+}
+
+func startRenewer(ctx context.Context, dir string, now func() time.Time, log *slog.Logger) *renewer {
+	r := &renewer{dir: dir, now: now, log: log, nudges: make(chan struct{}, 1)}
+	r.state.Store(&state{replaced: make(chan struct{})})
+	go r.run(ctx)
+	return r
+}
+
+func (r *renewer) run(ctx context.Context) {
+	var pace pace
+	ticker := time.NewTicker(lookInterval)
+	defer ticker.Stop()
+	for {
+		if revision := revisionOf(r.dir); pace.allows(revision) {
+			if cause := r.causeToFetch(revision, &pace); cause != "" {
+				r.fetch(ctx, cause, revision, &pace)
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		case <-r.nudges:
+		}
+	}
+}
+
+// A pace keeps failures and doubts from causing a stream of fetches.
+type pace struct {
+	failures          int
+	failedRevision    string
+	retryAt, loggedAt time.Time // by real time, as load goes
+	lastDoubt         time.Time
+}
+
+// allows ends a pause early for a new revision, which may be the fix.
+func (p *pace) allows(revision string) bool {
+	return revision != p.failedRevision || !time.Now().Before(p.retryAt)
+}
+
+const causeDoubted = "a service refused it"
+
+// causeToFetch returns "" if the credential is good as it is.
+func (r *renewer) causeToFetch(revision string, p *pace) string {
+	switch held, now := r.state.Load().held, r.now(); {
+	case held == nil:
+		return "there was none"
+	case held.revision != revision:
+		return "the revision has changed"
+	case !now.Before(held.RenewAt):
+		return "it is time to renew"
+	case r.doubted.Load() == &held.Holding && now.Sub(p.lastDoubt).Abs() >= doubtInterval:
+		return causeDoubted
+	}
+	return ""
+}
+
+func (r *renewer) fetch(ctx context.Context, cause, revision string, p *pace) {
+	if cause == causeDoubted {
+		p.lastDoubt = r.now()
+	}
+	before := r.state.Load()
+	fetched, err := Fetch(ctx, r.dir, r.now)
+	if err == nil {
+		*p = pace{lastDoubt: p.lastDoubt}
+		r.log.Info("fetched a credential", "cause", cause, "expires", fetched.ExpiresAt.UTC())
+	} else {
+		p.failures++
+		p.failedRevision, p.retryAt = revision, time.Now().Add(pauseAfter(p.failures, err))
+		if ctx.Err() == nil && (time.Since(p.loggedAt) >= remindInterval || codeOf(err) != codeOf(before.failure)) {
+			p.loggedAt = time.Now()
+			r.warn(before.held, err)
+		}
+	}
+	r.state.Store(&state{held: cmp.Or(fetched, before.held), failure: err, replaced: make(chan struct{})})
+	close(before.replaced)
+}
+
+func (r *renewer) warn(held *Fetched, err error) {
+	if held == nil {
+		r.log.Warn(ErrWaiting.Error(), "error", err)
+	} else {
+		r.log.Warn("cannot fetch a new credential, and goes on trying", "expires", held.ExpiresAt.UTC(), "error", err)
+	}
+}
+
+func (r *renewer) nudge() {
+	select {
+	case r.nudges <- struct{}{}:
+	default:
+	}
+}
+
+// current waits for the first credential, and for a fetch that has yet to fail.
+func (r *renewer) current(ctx context.Context, now time.Time) (*holder.Holding, error) {
+	s := r.state.Load()
+	if s.isGood(now) {
+		return &s.held.Holding, nil
+	}
+	r.nudge()
+	ctx, cancel := context.WithTimeout(ctx, Patience)
+	defer cancel()
+	for ; !s.isGood(now); s = r.state.Load() {
+		if ctx.Err() != nil || isRefusal(s.failure) || s.held != nil && s.failure != nil {
+			return nil, s.lack()
+		}
+		select {
+		case <-s.replaced:
+		case <-ctx.Done():
+		}
+	}
+	return &s.held.Holding, nil
+}
+
+func (s *state) isGood(now time.Time) bool { return s.held != nil && now.Before(s.held.ExpiresAt) }
+
+// lack says why there is nothing to show.
+func (s *state) lack() error {
+	cause := cmp.Or(s.failure, errors.New("the controller has yet to answer"))
+	switch {
+	case s.held != nil:
+		return sdjwt.Expired.Errorf("the pod's credential has expired, and there is no new one: %v", cause)
+	case isMistake(cause):
+		return cause
+	}
+	return fmt.Errorf("%w: %w", ErrWaiting, cause)
+}
+
+// doubt asks for another credential in place of held.
+func (r *renewer) doubt(held *holder.Holding) {
+	if current := r.state.Load().held; current != nil && held == &current.Holding && r.doubted.Swap(held) != held {
+		r.nudge()
+	}
+}
