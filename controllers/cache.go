@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/labels"
@@ -73,7 +72,7 @@ func keepDigest(secret *corev1.Secret) {
 	if secret.Data[digestEntry] != nil {
 		return
 	}
-	maps.DeleteFunc(secret.Data, func(name string, _ []byte) bool { return !issuance.IsEntry(name) })
+	secret.Data = issuance.OwnEntries(secret.Data)
 	chain := issuance.ChainOf(secret.Data)
 	if secret.Data = map[string][]byte{digestEntry: receipt.DigestOf(secret.Data)}; chain != "" {
 		secret.Data[chainEntry] = []byte(chain)

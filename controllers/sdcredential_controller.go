@@ -22,6 +22,7 @@ type credentialReconciler struct {
 	keys    *keyReconciler
 	written *written
 	pacer   *pacer
+	pods    *podIssuer
 	repairs sync.Map // role.Repairs, by SDCredential
 	// gates keep a key store that is slow or hangs from holding more than a few workers.
 	gates *fairqueue.Gates
@@ -33,6 +34,7 @@ func newCredentialReconciler(o *operator, keys *keyReconciler) *credentialReconc
 	r := &credentialReconciler{operator: o, keys: keys, written: new(written), pacer: newPacer(o.ReissueRate)}
 	r.gates = fairqueue.NewGates(keyStoreWorkers, o.credentialQueue.Soon)
 	r.issued, r.failures = newCounters()
+	r.pods = &podIssuer{operator: o, keys: keys, issued: r.issued}
 	return r
 }
 
@@ -84,6 +86,7 @@ const maxSteps = 3
 func (r *credentialReconciler) carryOut(ctx context.Context, f *role.Facts, key *issuer) (plan role.Plan, err error) {
 	for steps := 0; ; steps++ {
 		plan = role.Decide(*f, r.Now())
+		r.pods.publish(f, plan.Offer, key) // first, so that no token is issued after the others were stopped
 		if r.ledger.Update(plan.Tokens); plan.Step == nil || steps == maxSteps {
 			return plan, err
 		}

@@ -38,6 +38,9 @@ func (r *credentialReconciler) readFacts(ctx context.Context, name types.Namespa
 			f.Wish.Fault = fault.fault()
 			f.Secret, secretErr = r.readSecret(ctx, f.Credential)
 			f.Pace = r.readPace(name)
+			if f.ForPods() {
+				f.Endpoint = r.pods.readEndpoint(ctx, name)
+			}
 		}
 	}
 

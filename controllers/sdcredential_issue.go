@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
@@ -43,18 +44,14 @@ func (r *credentialReconciler) sign(ctx context.Context, f *role.Facts, judge *i
 	if key.uid != judge.uid || key.generation != judge.generation {
 		return errKeyChanged
 	}
-	var statuses []sdjwt.StatusReference
-	if step.Spare != nil {
-		statuses = step.Spare.References()
-	}
-	data, err := f.Wish.Request.Sign(key.signer, key.published, step.At, statuses)
+	data, err := entriesFor(f, key, step)
 	if err != nil {
-		return r.signingFault(f, err)
+		return r.signingFault(f.Name, f.Key.Name, err)
 	}
 	note := f.Receipt(step, key.signer.ID, receipt.DigestOf(data))
 	signedNote, err := note.Sign(key.signer)
 	if err != nil {
-		return r.signingFault(f, err)
+		return r.signingFault(f.Name, f.Key.Name, err)
 	}
 	r.gates.Leave(f.Name)
 
@@ -68,7 +65,9 @@ func (r *credentialReconciler) sign(ctx context.Context, f *role.Facts, judge *i
 	if step.Repairs.Count > 0 {
 		r.repairs.Store(f.Name, step.Repairs)
 	}
-	r.issued.WithLabelValues(f.Name.Namespace).Inc()
+	if !f.ForPods() {
+		r.issued.WithLabelValues(f.Name.Namespace).Inc()
+	}
 	log.FromContext(ctx).Info("Issued", "revision", note.Revision, "cause", string(step.Cause))
 
 	// The entries are in use even if admission has taken the receipt off the Secret.
@@ -79,14 +78,26 @@ func (r *credentialReconciler) sign(ctx context.Context, f *role.Facts, judge *i
 }
 
 // signingFault words a key store's failure for a tenant, who may not be meant to know the store.
-func (r *credentialReconciler) signingFault(f *role.Facts, err error) error {
+func (o *operator) signingFault(credential, key types.NamespacedName, err error) error {
 	switch {
 	case errors.Is(err, keystore.ErrTooLong):
 		return blocked(v1alpha1.ReasonInvalidSpec, "spec.claims: %v", err)
 	case errors.Is(err, keystore.ErrUnavailable):
 		// The store may be back before its IssuerKey has noticed, and then nothing else wakes this object.
-		r.credentialQueue.AddAfter(reconcile.Request{NamespacedName: f.Name}, pollInterval)
-		return keyNotReady(f.Key.Name, v1alpha1.ReasonKeyStoreUnavailable)
+		o.credentialQueue.AddAfter(reconcile.Request{NamespacedName: credential}, pollInterval)
+		return keyNotReady(key, v1alpha1.ReasonKeyStoreUnavailable)
 	}
 	return asObstacle(err)
+}
+
+// entriesFor returns what a step puts in the Secret.
+func entriesFor(f *role.Facts, key *issuer, step role.Sign) (map[string][]byte, error) {
+	if f.ForPods() {
+		return f.PodEntries(), nil
+	}
+	var statuses []sdjwt.StatusReference
+	if step.Spare != nil {
+		statuses = step.Spare.References()
+	}
+	return f.Wish.Request.Sign(key.signer, key.published, step.At, statuses)
 }

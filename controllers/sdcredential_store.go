@@ -89,8 +89,10 @@ func (r *credentialReconciler) storeSecret(ctx context.Context, f *role.Facts, d
 			return err
 		}
 	}
+	replaced := issuance.OwnEntries(secret.Data)
 	for name, value := range secret.Data {
-		if _, ours := data[name]; !ours && !issuance.IsEntry(name) {
+		_, wasOurs := replaced[name]
+		if _, ours := data[name]; !ours && !wasOurs {
 			data[name] = value
 		}
 	}

@@ -53,6 +53,8 @@ type Options struct {
 	ListCapacity int
 	// KeyStores are the stores that IssuerKeys may name. Its Changed is the controllers' to set.
 	KeyStores keystore.Options
+	// Issuance is the endpoint at which pods fetch credentials; there is none if nil.
+	Issuance *IssuanceOptions
 
 	Now     func() time.Time
 	Metrics prometheus.Registerer
@@ -100,7 +102,7 @@ func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 	credentials := newCredentialReconciler(o, keys)
 	return errors.Join(
 		mgr.Add(o.keyQueue), mgr.Add(o.credentialQueue), mgr.Add(o.listQueue),
-		keys.setup(mgr), credentials.setup(mgr), (&listReconciler{o}).setup(mgr),
+		keys.setup(mgr), credentials.setup(mgr), credentials.pods.setup(mgr), (&listReconciler{o}).setup(mgr),
 		(&policyReconciler{operator: o}).setup(ctx, mgr),
 		o.Metrics.Register(&gauges{o, mgr.Elected()}), o.Metrics.Register(credentials.issued), o.Metrics.Register(credentials.failures),
 		o.Metrics.Register(o.contested),

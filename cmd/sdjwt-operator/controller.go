@@ -21,6 +21,7 @@ import (
 type controllerFlags struct {
 	commonFlags
 	certificates   webhookCertFlags
+	issuance       issuanceFlags
 	leaseNamespace string
 	reissueRate    float64
 	namespaceCap   int
@@ -37,6 +38,7 @@ func controllerCommand() *cobra.Command {
 	}
 	f.register(command)
 	f.certificates.register(command)
+	f.issuance.register(command)
 	flags := command.Flags()
 	flags.StringVar(&f.leaseNamespace, "leader-election-namespace", "", "where the Lease of --leader-elect is (default the pod's namespace)")
 	flags.Float64Var(&f.reissueRate, "reissue-rate", controllers.DefaultReissueRate, "credentials a second that move to a rotated key")
@@ -64,13 +66,17 @@ func (f *controllerFlags) run(ctx context.Context) error {
 	options.Metrics.BindAddress, options.HealthProbeBindAddress = f.metricsAddress, f.probeAddress
 	options.LeaderElection, options.LeaderElectionNamespace = f.leaderElect, f.leaseNamespace
 	options.LeaderElectionID, options.LeaderElectionReleaseOnCancel = "sdjwt-operator-controller", true
+	issuance, err := f.issuance.start(cluster, &options, f.install())
+	if err != nil {
+		return err
+	}
 	mgr, err := manager.New(cluster, options)
 	if err != nil {
 		return err
 	}
 	settings := controllers.Options{
 		PublicURL: f.publicURL, Namespaces: f.namespaces, ReissueRate: f.reissueRate, NamespaceCap: f.namespaceCap,
-		Install: f.install(), KeyStores: keystore.Options{Stores: stores}, Now: time.Now, Metrics: metrics.Registry,
+		Install: f.install(), KeyStores: keystore.Options{Stores: stores}, Issuance: issuance, Now: time.Now, Metrics: metrics.Registry,
 	}
 	if err := f.certificates.setup(mgr, &settings); err != nil {
 		return err

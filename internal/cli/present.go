@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -15,6 +16,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/podfetch"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -39,13 +41,14 @@ func newPresent(env *Env) *cobra.Command {
 
 DIR is a mounted Secret, or what issue wrote. The credential is first checked with
 --jwks or the issuer.jwks beside it. With --audience the presentation is bound to
-the holder's key, and is good for about a minute.`,
+the holder's key, and is good for about a minute. If DIR is that of a credential with
+the binding Pod, each run fetches a new one from the controller.`,
 		Example: `  sdjwt present billing --disclose team --audience https://payments.example
   sdjwt present billing --disclose "roles[?@=='refund']" --audience https://payments.example --nonce 1234
   sdjwt present token.txt --key holder.pem --jwks issuer.jwks --disclose team --audience https://payments.example
   sdjwt present billing --disclose sub --audience https://cluster.example -o exec-credential`,
 		PreRunE: needs(),
-		RunE:    func(_ *cobra.Command, args []string) error { return p.run(args) },
+		RunE:    func(c *cobra.Command, args []string) error { return p.run(c.Context(), args) },
 	}
 	p.register(c)
 	f := c.Flags()
@@ -57,20 +60,16 @@ the holder's key, and is good for about a minute.`,
 	return c
 }
 
-func (p *present) run(args []string) error {
+func (p *present) run(ctx context.Context, args []string) error {
 	if err := cmp.Or(p.addPaths(args[min(1, len(args)):]), p.checkFlags()); err != nil {
 		return err
 	}
-	files, err := p.readFiles(sourceOf(args))
+	credential, holderKey, err := p.takeUp(ctx, sourceOf(args))
 	if err != nil {
 		return err
 	}
 	now := p.Now()
-	credential, err := p.receive(files, now)
-	if err != nil {
-		return err
-	}
-	options, err := p.bind(credential, files, now)
+	options, err := p.bind(credential, holderKey, now)
 	if err != nil {
 		return err
 	}
@@ -96,6 +95,38 @@ func (p *present) checkFlags() error {
 		return errors.New("the API server cannot open an encrypted token; leave out --encrypt-to")
 	}
 	return nil
+}
+
+// A keyLoader returns the holder's key, or nil. It is called only if the key is needed.
+type keyLoader func() (*sdjwt.PrivateKey, error)
+
+func (p *present) takeUp(ctx context.Context, source string) (*sdjwt.Credential, keyLoader, error) {
+	if isDir(source) && podfetch.Recognises(source) {
+		return p.fetch(ctx, source)
+	}
+	files, err := p.readFiles(source)
+	if err != nil {
+		return nil, nil, err
+	}
+	credential, err := p.receive(files, p.Now())
+	return credential, func() (*sdjwt.PrivateKey, error) {
+		return loadOr(p.Env, "--key", p.keyFile, files.HolderKey, userfile.PrivateKey)
+	}, err
+}
+
+func (p *present) fetch(ctx context.Context, dir string) (*sdjwt.Credential, keyLoader, error) {
+	if p.keyFile != "" {
+		return nil, nil, podfetch.ErrOwnKey
+	}
+	fetched, err := podfetch.FetchPatiently(ctx, dir, p.Now, func(why error) { p.say("waiting for the pod's credential: %v", why) })
+	if err != nil {
+		return nil, nil, Failure{err}
+	}
+	credential := fetched.Credential
+	if p.jwksFile != "" {
+		credential, err = p.receive(mount.Files{Credential: []byte(fetched.Token)}, p.Now())
+	}
+	return credential, func() (*sdjwt.PrivateKey, error) { return fetched.Key, nil }, err
 }
 
 // readFiles finds the key and the issuer's keys beside a file that is named as in a Secret.
@@ -147,7 +178,7 @@ func loadOr[T any](e *Env, flag, name string, beside []byte, parse func([]byte) 
 	return value, err
 }
 
-func (p *present) bind(credential *sdjwt.Credential, files mount.Files, now time.Time) (sdjwt.PresentOptions, error) {
+func (p *present) bind(credential *sdjwt.Credential, holderKey keyLoader, now time.Time) (sdjwt.PresentOptions, error) {
 	o := sdjwt.PresentOptions{Disclose: p.disclose}
 	switch bound := credential.Holder() != nil; {
 	case !bound && p.envelope:
@@ -161,7 +192,7 @@ func (p *present) bind(credential *sdjwt.Credential, files mount.Files, now time
 		p.say("warning: without --audience the presentation has no key binding, which most verifiers require")
 		return o, nil
 	}
-	key, err := loadOr(p.Env, "--key", p.keyFile, files.HolderKey, userfile.PrivateKey)
+	key, err := holderKey()
 	switch {
 	case err != nil:
 		return o, err

@@ -59,7 +59,8 @@ func (p *proxy) run(ctx context.Context, args []string) error {
 	if err != nil {
 		return fmt.Errorf("--upstream: %w", err)
 	}
-	transport, err := p.presentingTransport(upstream)
+	log := slog.New(slog.NewTextHandler(p.Stderr, nil))
+	transport, err := p.presentingTransport(upstream, log)
 	if err != nil {
 		return err
 	}
@@ -69,7 +70,6 @@ func (p *proxy) run(ctx context.Context, args []string) error {
 	if err != nil {
 		return err
 	}
-	log := slog.New(slog.NewTextHandler(p.Stderr, nil))
 	if !listener.Addr().(*net.TCPAddr).IP.IsLoopback() {
 		log.Warn("not on loopback: whoever reaches this address acts as the workload")
 	}
@@ -77,14 +77,14 @@ func (p *proxy) run(ctx context.Context, args []string) error {
 	return serve(ctx, relay.Server{Handler: proxy.Handler(), Log: log, Drain: drainTime}, listener, upstream.URL)
 }
 
-func (p *proxy) presentingTransport(upstream *relay.Upstream) (*workload.Transport, error) {
+func (p *proxy) presentingTransport(upstream *relay.Upstream, log *slog.Logger) (*workload.Transport, error) {
 	key, err := load(p.Env, "--key", p.keyFile, userfile.PrivateKey)
 	if err != nil {
 		return nil, err
 	}
 	transport, err := workload.NewTransport(workload.Options{
 		Dir: p.dir, URL: upstream.URL.String(), Audience: p.audience, Audiences: p.audiences, Disclose: p.disclose,
-		AllowHTTP: p.allowHTTP, Key: key, Format: p.format, Base: upstream, Now: p.Now,
+		AllowHTTP: p.allowHTTP, Key: key, Format: p.format, Base: upstream, Now: p.Now, Log: log,
 	})
 	switch {
 	case errors.Is(err, workload.ErrPlainHTTP):

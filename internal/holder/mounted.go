@@ -31,7 +31,7 @@ func (m mounted) Current(_ context.Context, now time.Time) (*Holding, error) {
 }
 
 // Refused does nothing, since only the kubelet can bring another credential.
-func (mounted) Refused(*Holding, time.Time) {}
+func (mounted) Refused(*Holding, string) {}
 
 func (c Choice) load(now time.Time) (*Holding, error) {
 	files, err := Read(c.Dir, c.Audience, c.Audiences)

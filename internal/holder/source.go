@@ -18,8 +18,9 @@ type Holding struct {
 type Source interface {
 	// Current returns the credential to present now. It is asked for each request.
 	Current(ctx context.Context, now time.Time) (*Holding, error)
-	// Refused says that a service answered 401 to a presentation of held.
-	Refused(held *Holding, now time.Time)
+	// Refused says that a service answered 401 to a presentation of held, with this
+	// WWW-Authenticate.
+	Refused(held *Holding, challenge string)
 }
 
 // A Choice says which credential of a folder to hold.

@@ -22,6 +22,7 @@ const (
 	DatedAhead    Cause = "the token is dated in the future"
 	Requested     Cause = "a renewal was asked for"
 	RenewalDue    Cause = "it is time to renew"
+	EndpointMoved Cause = "the endpoint's URL or authorities have changed"
 	KeyRotated    Cause = "the key has rotated"
 	ChainRenewed  Cause = "the key's certificate has changed"
 )
@@ -45,14 +46,23 @@ func (f *Facts) causeToIssue(now time.Time) Cause {
 		return DatedAhead
 	case f.renewRequest() != "" && s.Receipt.Renew != s.Digest.Stamp([]byte(f.renewRequest())):
 		return Requested
-	case !now.Before(f.renewalTime()):
+	case f.ForPods() && s.Receipt.Pods.Endpoint != f.Endpoint.stamp(s.Digest):
+		return EndpointMoved
+	case !f.ForPods() && !now.Before(f.renewalTime()):
 		return RenewalDue
 	case f.Key.Fault == nil && s.Receipt.KeyID != f.Key.ID:
 		return KeyRotated
-	case f.Key.Fault == nil && s.Chain != f.Key.Chain:
+	case f.Key.Fault == nil && f.chainRenewed():
 		return ChainRenewed
 	}
 	return ""
+}
+
+func (f *Facts) chainRenewed() bool {
+	if s := &f.Secret; f.ForPods() {
+		return s.Receipt.Pods.Chain != s.Digest.Stamp([]byte(f.Key.Chain))
+	}
+	return f.Secret.Chain != f.Key.Chain
 }
 
 func (f *Facts) datedAhead(now time.Time) bool {
@@ -109,8 +119,11 @@ func (f *Facts) Receipt(step Sign, keyID string, data receipt.Digest) *receipt.R
 	issuedAt, expiresAt := f.Wish.Request.Validity(step.At)
 	r := &receipt.Receipt{
 		Owner: f.Name.String(), UID: f.Credential.UID, IssuerKey: f.Key.Name.String(), KeyID: keyID,
-		Revision: f.revision() + 1, IssuedAt: issuedAt.Unix(), ExpiresAt: expiresAt.Unix(), UnlistedUntil: f.unlistedUntil(),
+		Revision: f.revision() + 1, IssuedAt: issuedAt.Unix(), ExpiresAt: expiresAt.Unix(), UnlistedUntil: f.unlistedUntil(step.At),
 		Data: data.Stamp(nil), Inputs: data.Stamp(f.Wish.Inputs), Renew: data.Stamp([]byte(f.renewRequest())),
+	}
+	if f.ForPods() {
+		r.IssuedAt, r.ExpiresAt, r.Pods = 0, 0, f.podsReceipt(data)
 	}
 	if step.Spare != nil {
 		r.Entries = []ledger.Entry{step.Spare.Entry}

@@ -18,6 +18,9 @@ type Plan struct {
 	// Report is the status to write. It is nil while work is under way, and for an object
 	// that this install does not speak for.
 	Report *Report
+	// Offer is what pods may fetch. It is nil unless this install speaks for an object with
+	// the binding Pod.
+	Offer *Offer
 	// WakeAt is when time alone will change the plan, or zero.
 	WakeAt time.Time
 }
@@ -34,7 +37,7 @@ type Reserve struct {
 	At time.Time
 }
 
-// Sign asks for new tokens in the Secret.
+// Sign asks for new tokens in the Secret, or for a new revision if pods fetch them.
 type Sign struct {
 	Cause Cause
 	// At is the time to date them, and Spare their entries unless they get none.
@@ -64,6 +67,7 @@ func Decide(f Facts, now time.Time) Plan {
 	if f.Presence != Present || f.Key.HandsOff {
 		return plan
 	}
+	plan.Offer = f.offer(now)
 
 	// Nothing else is written until the records are, so that neither the Secret nor
 	// the status is ever ahead of them.
@@ -76,11 +80,14 @@ func Decide(f Facts, now time.Time) Plan {
 		}
 		fault = Faultf(v1alpha1.ReasonWriteFailed, "%v; this is retried", failure)
 	}
-	if fault = cmp.Or(fault, f.stopped(now), f.refusal(now), f.Secret.Fault, f.Failure); fault == nil {
+	if fault = cmp.Or(fault, f.stopped(now), f.refusal(now), f.Endpoint.Fault, f.Secret.Fault, f.Failure); fault == nil {
 		fault = f.nextStep(&plan, now)
 	}
 	if _, tidies := plan.Step.(Tidy); plan.Step == nil || tidies {
 		plan.Report = f.report(fault, now)
+		if plan.Offer != nil {
+			f.reportOffer(&plan, fault, now)
+		}
 		plan.wakeFor(plan.Report, fault, now)
 	}
 	return plan
@@ -117,7 +124,7 @@ func (f *Facts) nextStep(plan *Plan, now time.Time) *Fault {
 		}
 		sign.Repairs = sign.Repairs.add(now)
 	}
-	if f.Key.HasStatus {
+	if f.Key.HasStatus && !f.ForPods() {
 		if sign.Spare = f.spare(now); sign.Spare == nil {
 			plan.Step = f.reserve(now)
 			return nil

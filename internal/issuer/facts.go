@@ -32,6 +32,8 @@ type Facts struct {
 	Wish   Wish
 	Secret Secret
 	Pace   Pace
+	// Endpoint is read only for the binding Pod.
+	Endpoint Endpoint
 	// Failure is why the last step, or a read, has failed.
 	Failure *Fault
 }
@@ -143,10 +145,15 @@ func (f *Facts) fulfilled() bool {
 
 // content returns the name of what the Secret's tokens say, or "".
 func (s *Secret) content() string {
-	if !s.intact() || s.Receipt.Entry() == nil {
+	switch {
+	case !s.intact():
 		return ""
+	case s.Receipt.Pods != nil:
+		return s.Receipt.Pods.Content
+	case s.Receipt.Entry() != nil:
+		return s.Receipt.Entry().Content
 	}
-	return s.Receipt.Entry().Content
+	return ""
 }
 
 func (f *Facts) renewRequest() string { return f.Credential.Annotations[v1alpha1.AnnotationRenew] }

@@ -23,7 +23,7 @@ type Report struct {
 func (f *Facts) report(fault *Fault, now time.Time) *Report {
 	r := &Report{Status: *f.Credential.Status.DeepCopy(), NotRenewable: fault}
 	status, s := &r.Status, &f.Secret
-	status.ObservedGeneration, status.UnlistedUntil = f.Credential.Generation, unixOrNil(f.unlistedUntil())
+	status.ObservedGeneration, status.UnlistedUntil = f.Credential.Generation, unixOrNil(f.unlistedUntil(now))
 	if s.intact() && s.Tenure != Predecessor { // or else the Secret says nothing sure
 		if f.formerSecret() == "" {
 			status.SecretName = s.Name
@@ -88,7 +88,11 @@ func (p *Plan) wakeFor(r *Report, fault *Fault, now time.Time) {
 
 // unlistedUntil returns the Unix time at which the last token with no status entry
 // expires, or 0.
-func (f *Facts) unlistedUntil() (until int64) {
+func (f *Facts) unlistedUntil(now time.Time) int64 {
+	return max(f.storedUnlistedUntil(), f.fetchedUnlistedUntil(now))
+}
+
+func (f *Facts) storedUnlistedUntil() (until int64) {
 	if t := f.Credential.Status.UnlistedUntil; t != nil {
 		until = t.Unix()
 	}
@@ -102,7 +106,7 @@ func (f *Facts) unlistedUntil() (until int64) {
 
 // unlistedNote warns of a token that no status can stop, or is "".
 func (f *Facts) unlistedNote(now time.Time) string {
-	until := time.Unix(f.unlistedUntil(), 0)
+	until := time.Unix(f.unlistedUntil(now), 0)
 	if !until.After(now) {
 		return ""
 	}

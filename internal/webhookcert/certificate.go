@@ -82,7 +82,7 @@ func renewAuthorities(authorities []pair, now time.Time) ([]pair, error) {
 		return authorities, nil
 	}
 	successor, err := sign(&x509.Certificate{
-		Subject:               pkix.Name{CommonName: "sdjwt-operator verifier CA " + now.UTC().Format(time.RFC3339)},
+		Subject:               pkix.Name{CommonName: "sdjwt-operator CA " + now.UTC().Format(time.RFC3339)},
 		NotBefore:             now.Add(-backdate),
 		NotAfter:              now.Add(authorityLife),
 		KeyUsage:              x509.KeyUsageCertSign,
@@ -97,7 +97,7 @@ func renewAuthorities(authorities []pair, now time.Time) ([]pair, error) {
 // the one most clients know. After renewAuthorities there always is one.
 func newLeaf(authorities []pair, names []string, now time.Time) (pair, error) {
 	template := &x509.Certificate{
-		Subject:     pkix.Name{CommonName: "sdjwt-operator verifier"},
+		Subject:     pkix.Name{CommonName: "sdjwt-operator"},
 		NotBefore:   now.Add(-backdate),
 		NotAfter:    now.Add(leafLife),
 		KeyUsage:    x509.KeyUsageDigitalSignature,

@@ -65,7 +65,7 @@ func (k *Keeper) apply(ctx context.Context, kind string, current client.Object, 
 	if err := k.Writer.Apply(ctx, wanted, client.FieldOwner(manager), client.ForceOwnership); err != nil {
 		return fmt.Errorf("writing the %s %s: %w", kind, key, err)
 	}
-	log.FromContext(ctx).Info("Wrote the verifier's certificates", "kind", kind, "object", key)
+	log.FromContext(ctx).Info("Wrote certificates", "kind", kind, "object", key)
 	return nil
 }
 

@@ -55,7 +55,7 @@ func (t *Transport) attempt(request *http.Request, body io.ReadCloser) (_ *http.
 	response, err := t.options.Base.RoundTrip(outgoing)
 	stale = connections.Load() > 1
 	if err == nil && !stale && relay.IsUnauthorized(response) {
-		t.source.Refused(held, t.options.Now())
+		t.source.Refused(held, response.Header.Get("WWW-Authenticate"))
 	}
 	return response, stale, err
 }

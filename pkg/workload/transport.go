@@ -8,9 +8,11 @@
 package workload
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"net/url"
 	"slices"
@@ -18,6 +20,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/podfetch"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -28,6 +31,8 @@ var (
 	ErrBatchTooSmall = holder.ErrBatchTooSmall
 	// ErrNoAudiences says that the credential is a batch, and Audiences is empty.
 	ErrNoAudiences = holder.ErrNoAudiences
+	// ErrWaiting says that the pod has yet to get its first credential from the controller.
+	ErrWaiting = podfetch.ErrWaiting
 	// ErrPlainHTTP says that URL is plain HTTP off loopback, and AllowHTTP is false.
 	ErrPlainHTTP = errors.New("plain HTTP would show the presentation to the network")
 	// ErrOtherHost says that a request is not for the scheme, host and port of URL.
@@ -36,7 +41,8 @@ var (
 
 // Options say what to present, and to whom. Dir, URL and Audience are required.
 type Options struct {
-	// Dir is where the credential's Secret is mounted, whole and without subPath.
+	// Dir is where the credential's Secret is mounted, whole and without subPath. With
+	// the binding Pod, the pod's token is projected beside it.
 	Dir string
 	// URL gives the scheme, host and port of the one service that gets presentations.
 	URL string
@@ -64,6 +70,8 @@ type Options struct {
 	Base http.RoundTripper
 	// Now is the clock; [time.Now] if nil.
 	Now func() time.Time
+	// Log is told of the fetches of a credential with the binding Pod; [slog.Default] if nil.
+	Log *slog.Logger
 }
 
 // A Transport is an [http.RoundTripper] that puts a fresh presentation in the
@@ -75,8 +83,15 @@ type Transport struct {
 	source  holder.Source
 }
 
-// NewTransport checks the options against the mounted credential, so that a mistake
-// shows at the start and not at the first request.
+// startWait is how long NewTransport waits for a pod's first credential.
+const startWait = 3 * time.Second
+
+// NewTransport checks the options against the credential, so that a mistake shows at
+// the start and not at the first request.
+//
+// If Dir is that of a credential with the binding Pod, the Transport fetches and renews
+// it in the background for as long as it is in use. Should the controller give none at
+// first, NewTransport still succeeds, and requests wait for up to 30 seconds.
 func NewTransport(o Options) (*Transport, error) {
 	service, err := url.Parse(o.URL)
 	switch {
@@ -97,20 +112,18 @@ func NewTransport(o Options) (*Transport, error) {
 	if service.Scheme == "http" {
 		o.Base = withoutProxy(o.Base)
 	}
-	source, err := sourceOf(o)
+	choice := holder.Choice{Dir: o.Dir, Audience: o.Audience, Audiences: o.Audiences, Key: o.Key, Format: o.Format}
+	source, err := podfetch.NewSource(choice, o.Now, cmp.Or(o.Log, slog.Default()))
 	if err != nil {
 		return nil, err
 	}
 	t := &Transport{options: o, service: service, source: source}
-	if _, err := t.Present(); err != nil {
+	ctx, cancel := context.WithTimeout(context.Background(), startWait)
+	defer cancel()
+	if _, _, err := t.present(ctx); err != nil && !errors.Is(err, ErrWaiting) {
 		return nil, err
 	}
 	return t, nil
-}
-
-// sourceOf chooses where the credential comes from.
-func sourceOf(o Options) (holder.Source, error) {
-	return holder.NewMounted(holder.Choice{Dir: o.Dir, Audience: o.Audience, Audiences: o.Audiences, Key: o.Key, Format: o.Format})
 }
 
 // withoutProxy keeps a proxy, such as that of HTTP_PROXY, from reading presentations.

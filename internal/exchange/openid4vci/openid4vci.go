@@ -2,7 +2,10 @@
 // credential from the controller.
 package openid4vci
 
-import "time"
+import (
+	"strings"
+	"time"
+)
 
 // Routes below the issuance URL. The issuer's metadata is followed by /<namespace>/<name>,
 // and CredentialPath follows that.
@@ -130,3 +133,16 @@ type Error struct {
 }
 
 func (e *Error) Error() string { return string(e.Code) + ": " + e.Description }
+
+// Printable keeps a text to the characters that error_description may have.
+func Printable(text string) string {
+	return strings.Map(func(r rune) rune {
+		switch {
+		case r == '"':
+			return '\''
+		case r < ' ' || r > '~' || r == '\\':
+			return '?'
+		}
+		return r
+	}, text)
+}

@@ -38,15 +38,18 @@ func NewSource(c holder.Choice, now func() time.Time, log *slog.Logger) (holder.
 }
 
 func (s *source) Current(ctx context.Context, now time.Time) (*holder.Holding, error) {
-	held, err := s.current(ctx, now)
-	if err != nil && s.follow() {
-		return s.current(ctx, now)
+	r := s.renewer.Load()
+	held, err := s.current(ctx, r, now)
+	if err != nil {
+		if next := s.follow(); next != r {
+			return s.current(ctx, next, now)
+		}
 	}
 	return held, err
 }
 
-func (s *source) current(ctx context.Context, now time.Time) (*holder.Holding, error) {
-	if r := s.renewer.Load(); r != nil {
+func (s *source) current(ctx context.Context, r *renewer, now time.Time) (*holder.Holding, error) {
+	if r != nil {
 		return r.current(ctx, now)
 	}
 	held, err := s.mounted.Current(ctx, now)
@@ -56,8 +59,8 @@ func (s *source) current(ctx context.Context, now time.Time) (*holder.Holding, e
 	return held, err
 }
 
-// follow starts or stops fetching to suit the folder, and reports whether to ask again.
-func (s *source) follow() bool {
+// follow starts or stops fetching to suit the folder.
+func (s *source) follow() *renewer {
 	s.switching.Lock()
 	defer s.switching.Unlock()
 	switch r, fetches := s.renewer.Load(), s.choice.Key == nil && Recognises(s.choice.Dir); {
@@ -69,10 +72,8 @@ func (s *source) follow() bool {
 	case r != nil && !fetches:
 		s.stop()
 		s.renewer.Store(nil)
-	default:
-		return false
 	}
-	return true
+	return s.renewer.Load()
 }
 
 // staleReasons are those that a new credential can cure.
@@ -83,7 +84,9 @@ var staleReasons = []sdjwt.Reason{
 // Refused fetches anew if the verifier's reason, which is the challenge's error_description,
 // lays the fault on the credential.
 func (s *source) Refused(held *holder.Holding, challenge string) {
-	names := func(reason sdjwt.Reason) bool { return strings.Contains(challenge, `error_description="`+string(reason)+`"`) }
+	names := func(reason sdjwt.Reason) bool {
+		return strings.Contains(challenge, `error_description="`+string(reason)+`"`)
+	}
 	if r := s.renewer.Load(); r != nil && slices.ContainsFunc(staleReasons, names) {
 		r.doubt(held)
 	}

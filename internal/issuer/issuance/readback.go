@@ -14,9 +14,18 @@ import (
 
 var entryName = regexp.MustCompile(`^(credential(-[1-9][0-9]?)?|holder(-[1-9][0-9]?)?\.jwk|issuer\.jwks)$`)
 
-// IsEntry reports whether [Request.Sign] may write an entry of this name. Any other in a
-// credential's Secret is someone else's.
-func IsEntry(name string) bool { return entryName.MatchString(name) }
+// OwnEntries returns those of a credential's Secret that the operator may have written. Any
+// other is someone else's, as ca.crt is unless the Secret is one for pods.
+func OwnEntries(data map[string][]byte) map[string][]byte {
+	own := map[string][]byte{}
+	_, forPods := data[mount.IssuerURLFile]
+	for name, value := range data {
+		if entryName.MatchString(name) || forPods && (name == mount.IssuerURLFile || name == mount.CAFile || name == mount.RevisionFile) {
+			own[name] = value
+		}
+	}
+	return own
+}
 
 // ChainDigest stands for a key's certificates. It is "" if there are none.
 func ChainDigest(certificates [][]byte) string {

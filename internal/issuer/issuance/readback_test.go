@@ -38,7 +38,7 @@ func TestATokenReadsBackAsItsRequest(t *testing.T) {
 				t.Errorf("%s: got %v and %v (%v), want %v and %v", format, claims, hidden, err, request.Claims, request.Hidden)
 			}
 			for name := range entries {
-				if !IsEntry(name) || IsEntry(name+".bak") {
+				if own := OwnEntries(map[string][]byte{name: {1}, name + ".bak": {1}, "ca.crt": {1}}); len(own) != 1 || own[name] == nil {
 					t.Errorf("the entry %s is not told from others", name)
 				}
 			}

@@ -10,7 +10,6 @@ import (
 	"mime"
 	"net/http"
 	"strconv"
-	"strings"
 	"time"
 
 	"sigs.k8s.io/controller-runtime/pkg/log"
@@ -74,18 +73,7 @@ func writeRefusal(w http.ResponseWriter, r *http.Request, refusal *vci.Error) {
 		w.Header().Set("Retry-After", strconv.Itoa(int(refusal.RetryAfter/time.Second)+1))
 	}
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(vci.Error{Code: refusal.Code, Description: strings.Map(describable, refusal.Description)}) // the client has gone
-}
-
-// describable keeps to the characters that error_description may have.
-func describable(r rune) rune {
-	switch {
-	case r == '"':
-		return '\''
-	case r < ' ' || r > '~' || r == '\\':
-		return '?'
-	}
-	return r
+	_ = json.NewEncoder(w).Encode(vci.Error{Code: refusal.Code, Description: vci.Printable(refusal.Description)}) // the client has gone
 }
 
 // readBody refuses with code a body of another type, or past limit.

@@ -52,6 +52,20 @@ type Receipt struct {
 	Entries []ledger.Entry `json:"entries,omitempty"`
 	// UnlistedUntil is when the owner's last earlier token with no status entry expires.
 	UnlistedUntil int64 `json:"unlistedUntil,omitempty"`
+	// Pods is set if the Secret only tells pods where to fetch. It then has no times or entries.
+	Pods *Pods `json:"pods,omitempty"`
+}
+
+// Pods describes the tokens that pods fetch under one revision.
+type Pods struct {
+	// Content is that of their status entries.
+	Content string `json:"content"`
+	// Endpoint and Chain are stamps of the endpoint's URL and authorities, and of the key's
+	// certificates.
+	Endpoint string `json:"endpoint"`
+	Chain    string `json:"chain"`
+	// Unlisted is how many seconds they last if they get no status entry, and else 0.
+	Unlisted int64 `json:"unlisted,omitempty"`
 }
 
 // A Digest stands for a Secret's data. It salts stamps, so it is as secret as the

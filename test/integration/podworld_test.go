@@ -1,0 +1,188 @@
+package integration
+
+import (
+	"bytes"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"net"
+	"net/http"
+	"net/url"
+	"os"
+	"strings"
+	"testing"
+
+	corev1 "k8s.io/api/core/v1"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/controllers"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/podtest"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// A podWorld is a world whose controller serves pods. Its client spells the protocol out, and
+// shares no type with the product.
+type podWorld struct {
+	*world
+	issuance string
+	socket   *os.File // outlives the controllers that listen on it
+	client   *http.Client
+}
+
+const forPods = "holder: {binding: Pod}, serviceAccountName: billing, "
+
+func newPodWorld(t *testing.T, configure ...func(*world)) *podWorld {
+	p := new(podWorld)
+	p.world = newWorld(t, append([]func(*world){func(w *world) {
+		listener := must(net.Listen("tcp", "127.0.0.1:0"))
+		p.issuance, p.socket = "https://"+listener.Addr().String(), must(listener.(*net.TCPListener).File())
+		t.Cleanup(func() { p.socket.Close() })
+		w.options.Issuance = &controllers.IssuanceOptions{URL: must(url.Parse(p.issuance)), Listener: listener, Namespace: w.home}
+	}}, configure...)...)
+	return p
+}
+
+func (w *podWorld) restart() {
+	w.stop()
+	w.options.Issuance.Listener = must(net.FileListener(w.socket))
+	w.start()
+	w.client.CloseIdleConnections()
+}
+
+// offer creates a credential for the pods of the account billing, and trusts its ca.crt.
+func (w *podWorld) offer(name, spec string) {
+	w.Helper()
+	w.addCredential(name, forPods+spec)
+	w.await(name, v1alpha1.ReasonIssued)
+	w.trust(w.secret(name).Data["ca.crt"])
+}
+
+func (w *podWorld) trust(bundle []byte) {
+	roots := x509.NewCertPool()
+	roots.AppendCertsFromPEM(bundle)
+	w.client = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots, Time: w.now}}}
+	w.Cleanup(w.client.CloseIdleConnections)
+}
+
+// A pod has a token for the endpoint.
+type pod struct {
+	*corev1.Pod
+	token string
+}
+
+func (w *podWorld) addPod(name, account string) pod {
+	w.Helper()
+	m := w.meta(name)
+	w.check(podtest.CreateAccount(w.Context(), cluster.Client, m.Namespace, account))
+	object := must(podtest.Create(w.Context(), cluster.Client, m.Namespace, m.Name, account))
+	return pod{object, w.tokenFor(object, w.issuance)}
+}
+
+func (w *podWorld) tokenFor(object *corev1.Pod, audiences ...string) string {
+	return must(podtest.Token(w.Context(), cluster.Client, object, audiences...))
+}
+
+// An answer has the members of any of the protocol's responses.
+type answer struct {
+	status int
+	header http.Header
+
+	Error       string
+	Description string `json:"error_description"`
+	AccessToken string `json:"access_token"`
+	Nonce       string `json:"c_nonce"`
+	Credentials []struct{ Credential string }
+}
+
+func (w *podWorld) post(path, mediaType, accessToken string, body []byte) (a answer) {
+	w.Helper()
+	request := must(http.NewRequest(http.MethodPost, w.issuance+path, bytes.NewReader(body)))
+	if request.Header.Set("Content-Type", mediaType); accessToken != "" {
+		request.Header.Set("Authorization", "Bearer "+accessToken)
+	}
+	response, err := w.client.Do(request)
+	w.check(err)
+	defer response.Body.Close()
+	w.check(json.NewDecoder(response.Body).Decode(&a))
+	if a.status, a.header = response.StatusCode, response.Header; a.header.Get("Cache-Control") != "no-store" {
+		w.Errorf("the answer from %s may be cached", path)
+	}
+	return a
+}
+
+func loginForm(token string) url.Values {
+	return url.Values{
+		"grant_type": {"client_credentials"}, "client_assertion": {token},
+		"client_assertion_type": {"urn:ietf:params:oauth:client-assertion-type:jwt-bearer"},
+	}
+}
+
+func (w *podWorld) postForm(form url.Values) answer {
+	w.Helper()
+	return w.post("/token", "application/x-www-form-urlencoded", "", []byte(form.Encode()))
+}
+
+func (w *podWorld) login(token string) answer { w.Helper(); return w.postForm(loginForm(token)) }
+
+func (w *podWorld) issuerPath(name string) string {
+	m := w.meta(name)
+	return "/" + m.Namespace + "/" + m.Name
+}
+
+type members = map[string]any
+
+// proof proves a key with a new nonce, after change has had its say.
+func (w *podWorld) proof(name string, key *sdjwt.PrivateKey, change func(header, payload members)) string {
+	w.Helper()
+	header := members{"typ": "openid4vci-proof+jwt", "jwk": must(jose.PublicJWK(key.Signer.Public()))}
+	payload := members{"aud": w.issuance + w.issuerPath(name), "iat": w.now().Unix(), "nonce": w.post("/nonce", "", "", nil).Nonce}
+	if change != nil {
+		change(header, payload)
+	}
+	return must(jose.SignJWT(string(key.Algorithm), key.Signer, header, payload))
+}
+
+func (w *podWorld) ask(name, accessToken string, proofs ...string) answer {
+	w.Helper()
+	body := members{"credential_configuration_id": "default", "proofs": members{"jwt": proofs}}
+	return w.post(w.issuerPath(name)+"/credential", "application/json", accessToken, must(json.Marshal(body)))
+}
+
+func newKey() *sdjwt.PrivateKey { return must(sdjwt.GenerateKey(sdjwt.ES256)) }
+
+// try goes through the protocol, and returns the first refusal or the last answer.
+func (w *podWorld) try(name string, p pod) answer {
+	w.Helper()
+	access := w.login(p.token)
+	if access.status != http.StatusOK {
+		return access
+	}
+	return w.ask(name, access.AccessToken, w.proof(name, newKey(), nil))
+}
+
+func (w *podWorld) fetch(name string, p pod) string {
+	w.Helper()
+	a := w.try(name, p)
+	if a.status != http.StatusOK || len(a.Credentials) != 1 {
+		w.Fatalf("%s got no credential of %s: %+v", p.Name, name, a)
+	}
+	return a.Credentials[0].Credential
+}
+
+func (w *podWorld) refused(what string, a answer, status int, code, mention string) {
+	w.Helper()
+	if a.status != status || a.Error != code || !strings.Contains(a.Description, mention) || a.AccessToken != "" || a.Credentials != nil {
+		w.Errorf("%s: got %d %s (%s), want %d %s (… %s …)", what, a.status, a.Error, a.Description, status, code, mention)
+	}
+}
+
+// awaitRevised returns the Secret's revision once it is another than before.
+func (w *podWorld) awaitRevised(name, before string) (revision string) {
+	w.Helper()
+	w.until(name+" got a new revision", func() bool {
+		revision = string(w.secret(name).Data["revision"])
+		return revision != before
+	})
+	return revision
+}
