@@ -19,6 +19,9 @@ rbac:
 admission:
   timeoutSeconds: 10
 
+issuance:
+  tlsSecretName: ""
+
 tls:
   extraNames: []
   secretName: ""

@@ -180,7 +180,7 @@ func TestEachPodsTokenHasAFreshStoredIndexForFewWrites(t *testing.T) {
 
 func TestTheRevisionChangesWhenPodsShouldFetchAnew(t *testing.T) {
 	w := newPodWorld(t)
-	key := w.addKey("holders: Pods, rotation: {publishAhead: 1m}")
+	key := w.addKey("holders: Pods, rotation: {publishAhead: 0s}")
 	w.offer("billing", "duration: 10m")
 	p := w.addPod("one", "billing")
 	revision := w.awaitRevised("billing", "")
@@ -200,8 +200,7 @@ func TestTheRevisionChangesWhenPodsShouldFetchAnew(t *testing.T) {
 
 	old := w.fetch("billing", p)
 	w.annotate(key, v1alpha1.AnnotationRotate, "1")
-	w.until("the next key is published", func() bool { return len(publishedIDs(w.awaitKey("corp", v1alpha1.ReasonKeyActive))) == 2 })
-	w.step(2 * time.Minute)
+	w.activeAfter(kidOf(old))
 	w.awaitRevised("billing", revision)
 	renewed := w.fetch("billing", p)
 	if w.expect(valid, old, renewed); kidOf(old) == kidOf(renewed) {

@@ -49,3 +49,10 @@ labels:
 {{ include "sdjwt.name" . }}
 {{- end -}}
 {{- end }}
+
+{{/* The URL at which pods fetch credentials, or nothing if that is off. */}}
+{{- define "sdjwt.issuanceURL" -}}
+{{- if dig "enabled" (not .Values.namespaces) .Values.issuance -}}
+https://{{ include "sdjwt.name" . }}-issuance.{{ .Release.Namespace }}.svc
+{{- end -}}
+{{- end }}

@@ -1,4 +1,6 @@
 {{- $controller := list $ "controller" -}}
+{{- $issuanceURL := include "sdjwt.issuanceURL" . -}}
+{{- $issuanceTLS := and $issuanceURL .Values.issuance.tlsSecretName -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -28,7 +30,17 @@ spec:
             {{- with include "sdjwt.tlsSource" . }}
             - --tls-secret={{ . }}
             {{- end }}
+            {{- with $issuanceURL }}
+            - --issuance-listen=:8443
+            - --issuance-url={{ . }}
+            {{- end }}
+            {{- if $issuanceTLS }}
+            - --issuance-tls-dir=/issuance-tls
+            {{- end }}
           env:
             {{- include "sdjwt.env" . | nindent 12 }}
           ports:
             {{- include "sdjwt.ports" . | nindent 12 }}
+            {{- if $issuanceURL }}
+            - {name: issuance, containerPort: 8443}
+            {{- end }}

@@ -4,6 +4,10 @@
 {{- with $.Values.networkPolicy.metricsFrom }}
 {{- $rules = append $rules (dict "from" . "ports" (list (dict "port" 9090))) }}
 {{- end }}
+{{- if and (eq $component "controller") (include "sdjwt.issuanceURL" $) }}
+{{- /* Any pod may ask for its credential, and a standby relays to the leader. */}}
+{{- $rules = append $rules (dict "ports" (list (dict "port" 8443))) }}
+{{- end }}
 {{- if eq $component "verifier" }}
 {{- /* No selector names the API server, so HTTPS is open to all. */}}
 {{- $rules = append $rules (dict "ports" (list (dict "port" 8443))) }}

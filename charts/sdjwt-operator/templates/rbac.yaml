@@ -18,3 +18,12 @@ metadata:
 {{- $rule := dict "apiGroups" (list "admissionregistration.k8s.io") "resources" (list "validatingwebhookconfigurations") "resourceNames" (list (include "sdjwt.webhook" .)) "verbs" (list "get" "update") }}
 {{- include "sdjwt.grant" (list $ "controller" "" "-webhook" (list $rule)) }}
 {{- end }}
+
+{{- if include "sdjwt.issuanceURL" . }}
+{{- $reviews := dict "apiGroups" (list "authentication.k8s.io") "resources" (list "tokenreviews") "verbs" (list "create") }}
+{{- $pods := dict "apiGroups" (list "") "resources" (list "pods") "verbs" (list "get") }}
+{{- include "sdjwt.grant" (list $ "controller" "" "-issuance" (ternary (list $reviews $pods) (list $reviews) (empty .Values.namespaces))) }}
+{{- range .Values.namespaces }}
+{{- include "sdjwt.grant" (list $ "controller" . "-issuance" (list $pods)) }}
+{{- end }}
+{{- end }}
