@@ -76,6 +76,8 @@ spec:
             - --leader-elect
             - --tls-service=sdjwt-system/sdjwt-operator-verifier
             - --tls-webhook=sdjwt-operator
+            - --issuance-listen=:8443
+            - --issuance-url=https://sdjwt-operator-issuance.sdjwt-system.svc
           env:
             - name: GOMEMLIMIT
               valueFrom:
@@ -83,3 +85,21 @@ spec:
           ports:
             - {name: metrics, containerPort: 9090}
             - {name: probes, containerPort: 8081}
+            - {name: issuance, containerPort: 8443}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: sdjwt-operator-issuance
+  namespace: "sdjwt-system"
+  labels:
+    app.kubernetes.io/name: sdjwt-operator
+    app.kubernetes.io/instance: "sdjwt-operator"
+    app.kubernetes.io/component: issuance
+spec:
+  selector:
+    app.kubernetes.io/name: sdjwt-operator
+    app.kubernetes.io/instance: "sdjwt-operator"
+    app.kubernetes.io/component: controller
+  ports:
+    - {name: https, port: 443, targetPort: issuance, appProtocol: https}

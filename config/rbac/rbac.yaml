@@ -143,6 +143,28 @@ rules:
     - update
 ---
 apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: sdjwt-operator
+    app.kubernetes.io/name: sdjwt-operator
+  name: sdjwt-operator-controller-issuance
+rules:
+  - apiGroups:
+    - authentication.k8s.io
+    resources:
+    - tokenreviews
+    verbs:
+    - create
+  - apiGroups:
+    - ""
+    resources:
+    - pods
+    verbs:
+    - get
+---
+apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
 metadata:
   labels:
@@ -188,6 +210,23 @@ roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
   name: sdjwt-operator-controller-webhook
+subjects:
+  - kind: ServiceAccount
+    name: sdjwt-operator-controller
+    namespace: "sdjwt-system"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  labels:
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: sdjwt-operator
+    app.kubernetes.io/name: sdjwt-operator
+  name: sdjwt-operator-controller-issuance
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: sdjwt-operator-controller-issuance
 subjects:
   - kind: ServiceAccount
     name: sdjwt-operator-controller
@@ -243,6 +282,16 @@ rules:
     - sdjwt-operator-verifier-ca
     resources:
     - configmaps
+    verbs:
+    - get
+    - create
+    - patch
+  - apiGroups:
+    - ""
+    resourceNames:
+    - sdjwt-operator-issuance-ca
+    resources:
+    - secrets
     verbs:
     - get
     - create
