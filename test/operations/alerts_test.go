@@ -40,6 +40,7 @@ var alertCases = []alertCase{
 	{"SDJWTRenewalsFailing", `sdjwt_credential_renewal_failures_total`, "3x60", "3x39 4x20", 45},
 	{"SDJWTRenewalsFailing", `sdjwt_credential_renewal_failures_total`, "_x60", "_x40 1x20", 45}, // the first failure makes the series
 	{"SDJWTIssuerKeyNotReady", `sdjwt_issuer_key_ready`, "1x30", "0x30", 5},
+	{"SDJWTRotationBlocked", `sdjwt_issuer_key_rotatable`, "1x70", "0x70", 60},
 	{"SDJWTIssuerKeyOld", `sdjwt_issuer_key_age_seconds`, "34560000x30", "34560000 34560001x30", 1},
 	{"SDJWTStatusListStale", `sdjwt_status_list_age_seconds`, "10800x30", "10801x30", 5},
 	{"SDJWTVerifierCannotDecide", `sdjwt_verdicts_total{reason="Unavailable"}`, "7x30", "0+1x30", 6},

@@ -32,6 +32,14 @@ groups:
     annotations:
       summary: The IssuerKey {{ $labels.namespace }}/{{ $labels.name }} cannot sign.
       runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtissuerkeynotready
+  - alert: SDJWTRotationBlocked
+    # A key that cannot sign has an alert of its own.
+    expr: max by (namespace, name) (sdjwt_issuer_key_rotatable) == 0 unless on (namespace, name) sdjwt_issuer_key_ready == 0
+    for: 1h
+    labels: {severity: warning}
+    annotations:
+      summary: The IssuerKey {{ $labels.namespace }}/{{ $labels.name }} signs, but cannot be rotated.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtrotationblocked
   - alert: SDJWTIssuerKeyOld
     expr: max by (namespace, name) (sdjwt_issuer_key_age_seconds) > 400 * 86400
     labels: {severity: warning}

@@ -1,0 +1,123 @@
+package operations
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"os/exec"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/teststore"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// dashboardQueries returns each panel's queries, with Grafana's variables filled in.
+func dashboardQueries(t testing.TB) (queries []string) {
+	var dashboard struct {
+		Panels []struct{ Targets []struct{ Expr string } }
+	}
+	must(t, json.Unmarshal([]byte(readFile(t, chartFile("dashboard.json"))), &dashboard))
+	variables := strings.NewReplacer("$namespace", "default", "$__rate_interval", "1m")
+	for _, panel := range dashboard.Panels {
+		for _, target := range panel.Targets {
+			queries = append(queries, variables.Replace(target.Expr))
+		}
+	}
+	if len(queries) == 0 {
+		t.Fatal("the dashboard has no query")
+	}
+	return queries
+}
+
+type prometheus struct{ address string }
+
+func startPrometheus(t *testing.T, program string, targets ...string) prometheus {
+	config := fmt.Sprintf(`
+global: {scrape_interval: 1s}
+rule_files: [%q]
+scrape_configs: [{job_name: sdjwt, honor_labels: true, static_configs: [{targets: ["%s"]}]}]`, chartFile("alerts.yaml"), strings.Join(targets, `", "`))
+	p := prometheus{testserver.FreeAddress(t)}
+	testserver.Start(t, p.address, exec.Command(program, "--web.listen-address", p.address, "--storage.tsdb.path", t.TempDir(), "--config.file", writeFile(t, "prometheus.yaml", config)))
+	return p
+}
+
+// hasData fails unless a query gives a number.
+func (p prometheus) hasData(query string) error {
+	text, err := bodyOf(http.PostForm("http://"+p.address+"/api/v1/query", url.Values{"query": {query}})) //nolint:bodyclose // bodyOf closes it
+	if err == nil && !regexp.MustCompile(`"value":\[[\d.]+,"-?\d`).MatchString(text) {
+		err = fmt.Errorf("%s gives %s", query, text)
+	}
+	return err
+}
+
+var metricName = regexp.MustCompile(`\b(sdjwt|leader_election)_[a-z_]+`)
+
+func TestTheDashboardAndTheAlertsOnARealPrometheus(t *testing.T) {
+	program := testserver.Program(t, "prometheus")
+	s := newSite(t, testcluster.Root())
+	controller := s.run(current(t), "controller", "--namespaces=default", "--key-stores", s.keyStores(), "--leader-elect", "--leader-election-namespace=default")
+	verifier := s.run(current(t), "verifier", "--namespaces=default")
+	p := startPrometheus(t, program, controller.metrics, verifier.metrics)
+	work := s.exerciseEverything(verifier)
+
+	manual := readFile(t, testcluster.Root(), "docs", "monitoring.md")
+	queries := dashboardQueries(t)
+	for _, name := range metricName.FindAllString(manual+readFile(t, chartFile("alerts.yaml")), -1) {
+		queries = append(queries, fmt.Sprintf(`{__name__=~"%s(_count)?"}`, name))
+	}
+	testcluster.Eventually(t, func() (missing error) {
+		work()
+		time.Sleep(250 * time.Millisecond)
+		queries = slices.DeleteFunc(queries, func(query string) bool {
+			err := p.hasData(query)
+			missing = errors.Join(missing, err)
+			return err == nil
+		})
+		return missing
+	})
+
+	for _, process := range []*process{controller, verifier} {
+		text, err := bodyOf(http.Get("http://" + process.metrics + "/metrics")) //nolint:bodyclose // bodyOf closes it
+		must(t, err)
+		for _, match := range regexp.MustCompile(`# TYPE (sdjwt_\w+)`).FindAllStringSubmatch(text, -1) {
+			if !strings.Contains(manual, "`"+match[1]+"`") {
+				t.Errorf("docs/monitoring.md lacks %s", match[1])
+			}
+		}
+	}
+}
+
+// exerciseEverything gives each metric a series. The function that it returns keeps the counters moving.
+func (s *site) exerciseEverything(verifier *process) (work func()) {
+	s.applySamples("default")
+	s.apply("default", "---\n{apiVersion: sdjwt.dev/v1alpha1, kind: IssuerKey, metadata: {name: remote}, spec: {keyStore: vault}}")
+	s.addCredential("default", "contested", "remote", "")
+	token := s.secret("default", "billing")
+	s.patch("default", "sdcredential/billing", `{"spec": {"claimsFrom": [{"claim": "a", "secretKeyRef": {"name": "missing", "key": "a"}}]}}`)
+	s.patch("default", "presentationpolicy/payments", `{"spec": {"mode": "Audit"}}`)
+	return func() {
+		// What these answer is for other tests.
+		_ = verifier.gives(s, "default/payments", token, valid)()
+		_ = serves(verifier.url+"/v1/auth/default/payments", "")()
+		must(s, client.IgnoreNotFound(s.Client.Delete(s.Context(), &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: "default", Name: "contested"}})))
+	}
+}
+
+// keyStores starts a Vault with the key of default/remote, and returns the file that names it.
+func (s *site) keyStores() string {
+	vault := teststore.StartVault(s)
+	vault.Create("sdjwt-default.remote", sdjwt.ES256)
+	return writeFile(s, "stores.yaml", fmt.Sprintf("[{name: vault, namespaces: [default], %s}]", vault.Settings()))
+}
