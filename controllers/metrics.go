@@ -61,7 +61,9 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 	emit := func(desc *prometheus.Desc, name types.NamespacedName, value float64) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, name.Namespace, name.Name)
 	}
+	elsewhere := map[types.NamespacedName]float64{}
 	g.issuers.each(func(name types.NamespacedName, i *issuer) {
+		elsewhere[name] = 0
 		ungranted, _ := g.ledger.Ungranted(name)
 		emit(keyUngranted, name, float64(ungranted))
 		emit(keyRotatable, name, oneUnless(i.rotationObstacle))
@@ -70,7 +72,10 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 		}
 	})
 	for name := range g.standingBack.Range {
-		emit(keyElsewhere, name.(types.NamespacedName), 1)
+		elsewhere[name.(types.NamespacedName)] = 1
+	}
+	for name, value := range elsewhere {
+		emit(keyElsewhere, name, value)
 	}
 	for _, list := range g.ledger.Usage() {
 		emit(listAge, list.Name, now.Sub(list.SignedAt).Seconds())
