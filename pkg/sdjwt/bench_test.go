@@ -101,7 +101,10 @@ func BenchmarkVerify(b *testing.B) {
 	b.Run("first seen", func(b *testing.B) { beside(b, floor, verifier(b, token, o)) })
 	// The cache holds nothing of a key binding, so each round checks this one as new.
 	o.Cache = sdjwt.NewSignatureCache(1)
-	b.Run("known credential", func(b *testing.B) { beside(b, floor, verifier(b, token, o)) })
+	parsed := sdjwt.NewParseCache(10 << 20)
+	b.Run("known credential", func(b *testing.B) {
+		beside(b, floor, func() { must(must(parsed.Parse(token, sdjwt.FormatSDJWT)).Verify(o)) })
+	})
 	b.Run("npm @sd-jwt/core", func(b *testing.B) { peer(b, floor, token, o) })
 }
 

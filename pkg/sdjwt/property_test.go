@@ -82,12 +82,17 @@ func (m *model) seen(all bool) (value any, disclosures int) {
 	return map[byte]any{0: m.leaf, '{': members, '[': elements}[m.kind], disclosures
 }
 
-func TestTheVerifierSeesExactlyWhatIsPlainOrSelected(t *testing.T) {
+// seedProperties makes a run repeatable, unless the command line says otherwise.
+func seedProperties(t *testing.T) {
 	for name, value := range map[string]string{"rapid.seed": "9901", "rapid.checks": "1000", "rapid.nofailfile": "true"} {
 		if f := flag.Lookup(name); f.Value.String() == f.DefValue {
 			wantValid(t, f.Value.Set(value))
 		}
 	}
+}
+
+func TestTheVerifierSeesExactlyWhatIsPlainOrSelected(t *testing.T) {
+	seedProperties(t)
 	rapid.Check(t, func(t *rapid.T) {
 		v := rapid.SampledFrom(variants()).Draw(t, "variant")
 		root := &model{path: "data"}

@@ -27,6 +27,10 @@ type Token struct {
 	issuer   string
 	hashName any
 	hasHash  bool
+
+	// A token from a [ParseCache] has one of these. processed is shared, and only copied.
+	processed Claims
+	remember  func(Claims)
 }
 
 // Parse reads a token in any serialization or envelope that format has.

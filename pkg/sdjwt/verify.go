@@ -114,7 +114,7 @@ func (t *Token) verifyIssued(o VerifyOptions, root *trace) (*Verified, error) {
 	if err := t.checkTyp(o.Typ); err != nil {
 		return nil, err
 	}
-	claims, err := t.process(root)
+	claims, err := t.signedClaims(root)
 	if err != nil {
 		return nil, err
 	}

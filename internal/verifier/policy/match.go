@@ -102,7 +102,7 @@ func (s *search) parse(format sdjwt.Format) (*sdjwt.Token, error) {
 			return earlier.token, earlier.err
 		}
 	}
-	token, err := sdjwt.Parse(s.presentation, format)
+	token, err := s.policy.set.parsed.Parse(s.presentation, format)
 	s.parsed = append(s.parsed, parsing{format, token, err})
 	return token, err
 }

@@ -13,9 +13,13 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// knownCredentials is how many issuer signatures are remembered. All namespaces
-// share them, since each is a plain fact and grants nothing.
-const knownCredentials = 100_000
+// All namespaces share the two caches, since each entry is a plain fact and grants nothing.
+const (
+	// knownCredentials is how many issuer signatures are remembered.
+	knownCredentials = 100_000
+	// parsedBytes is room for some 4,000 parsed credentials.
+	parsedBytes = 32 << 20
+)
 
 // An Environment is what policies judge with.
 type Environment struct {
@@ -29,6 +33,7 @@ type Environment struct {
 type Set struct {
 	env        Environment
 	signatures *sdjwt.SignatureCache
+	parsed     *sdjwt.ParseCache
 
 	writing sync.Mutex // lets a policy compile while requests are served
 	mu      sync.RWMutex
@@ -61,7 +66,7 @@ type Policy struct {
 
 // NewSet returns an empty set.
 func NewSet(env Environment) *Set {
-	return &Set{env: env, signatures: sdjwt.NewSignatureCache(knownCredentials), tenants: map[string]*tenant{}}
+	return &Set{env: env, signatures: sdjwt.NewSignatureCache(knownCredentials), parsed: sdjwt.NewParseCache(parsedBytes), tenants: map[string]*tenant{}}
 }
 
 // Get returns a policy, or nil.
