@@ -34,6 +34,11 @@ linters:
               desc: a program that imports only pkg links no Kubernetes package
             - pkg: sigs.k8s.io
               desc: a program that imports only pkg links no Kubernetes package
+        key-stores:
+          files: ["!**/internal/issuer/keystore/**", "!**/internal/testkit/**"]
+          deny:
+            - pkg: github.com/aws
+              desc: only internal/issuer/keystore talks to a key store
         api:
           files: ["**/api/**", "!$test"]
           deny:

@@ -9,6 +9,7 @@ image:
 
 publicURL: ""
 namespaces: []
+keyStores: []
 
 crds:
   install: true

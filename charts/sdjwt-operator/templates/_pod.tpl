@@ -4,7 +4,12 @@
 {{- $values := get (first .).Values (last .) -}}
 labels:
   {{- merge (include "sdjwt.labels" . | fromYaml) ($values.podLabels | default dict) | toYaml | nindent 2 }}
-{{- with $values.podAnnotations }}
+{{- $annotations := deepCopy ($values.podAnnotations | default dict) }}
+{{- if and (eq (last .) "controller") (first .).Values.keyStores }}
+{{- /* The file is read at the start, so a change must replace the pods. */}}
+{{- $_ := set $annotations "checksum/key-stores" (include "sdjwt.keyStores" (first .) | sha256sum) }}
+{{- end }}
+{{- with $annotations }}
 annotations:
   {{- toYaml . | nindent 2 }}
 {{- end }}

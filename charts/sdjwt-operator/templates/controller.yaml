@@ -20,6 +20,9 @@ spec:
           args:
             {{- include "sdjwt.args" $controller | nindent 12 }}
             - --leader-elect
+            {{- if .Values.keyStores }}
+            - --key-stores={{ include "sdjwt.keyStoresFolder" . }}/stores.yaml
+            {{- end }}
             - --tls-service={{ .Release.Namespace }}/{{ include "sdjwt.verifier" . }}
             {{- with .Values.tls.extraNames }}
             - {{ printf "--tls-extra-names=%s" (join "," .) | quote }}
@@ -39,8 +42,19 @@ spec:
             {{- end }}
           env:
             {{- include "sdjwt.env" . | nindent 12 }}
+            {{- with .Values.controller.extraEnv }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
           ports:
             {{- include "sdjwt.ports" . | nindent 12 }}
             {{- if $issuanceURL }}
             - {name: issuance, containerPort: 8443}
             {{- end }}
+          {{- with include "sdjwt.controllerMounts" . }}
+          volumeMounts:
+            {{- trim . | nindent 12 }}
+          {{- end }}
+      {{- with include "sdjwt.controllerVolumes" . }}
+      volumes:
+        {{- trim . | nindent 8 }}
+      {{- end }}

@@ -4,6 +4,10 @@ apiVersion: v1
 kind: ServiceAccount
 metadata:
   {{- include "sdjwt.metadata" (list $ $component) | nindent 2 }}
+  {{- with (get $.Values $component).serviceAccountAnnotations }}
+  annotations:
+    {{- toYaml . | nindent 4 }}
+  {{- end }}
 {{- $rules := ($.Files.Get (printf "files/%s-role.yaml" $component) | fromYaml).rules }}
 {{- range $namespace := $.Values.namespaces }}
 {{- include "sdjwt.grant" (list $ $component $namespace "" (include "sdjwt.namespacedRules" $rules | fromYamlArray)) }}

@@ -30,7 +30,8 @@ type bench struct {
 	ctx            context.Context
 	controller     *exec.Cmd
 	metricsAddress string
-	count          int // credentials so far
+	count          int    // credentials so far
+	keyStores      string // a file with the store "vault", which then holds the key; or ""
 }
 
 func (b *bench) startController() error {
@@ -40,7 +41,7 @@ func (b *bench) startController() error {
 	}
 	b.metricsAddress = listener.Addr().String()
 	listener.Close()
-	b.controller, err = b.Run("controller", "--metrics-bind-address", b.metricsAddress)
+	b.controller, err = b.Run("controller", "--metrics-bind-address", b.metricsAddress, "--key-stores="+b.keyStores)
 	return err
 }
 

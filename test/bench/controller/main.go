@@ -17,9 +17,16 @@ import (
 func main() {
 	small := flag.Int("small", 1000, "credentials to issue against the floor")
 	large := flag.Int("large", 10_000, "credentials for memory, restart and rotation")
+	onlyVault := flag.Bool("only-vault", false, "measure only issuing with a key in Vault")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	err := run(ctx, *small, *large)
+	var err error
+	if !*onlyVault {
+		err = onNewCluster(ctx, func(b *bench) error { return b.run(*small, *large) })
+	}
+	if err == nil {
+		err = issueWithVault(ctx, *small)
+	}
 	stop()
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)
@@ -27,7 +34,7 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, small, large int) (err error) {
+func onNewCluster(ctx context.Context, measure func(*bench) error) (err error) {
 	dir, err := os.MkdirTemp("", "sdjwt-bench-")
 	if err != nil {
 		return err
@@ -38,8 +45,10 @@ func run(ctx context.Context, small, large int) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, stage.Close()) }()
+	return measure(&bench{ctx: ctx, Stage: stage})
+}
 
-	b := &bench{ctx: ctx, Stage: stage}
+func (b *bench) run(small, large int) error {
 	for _, step := range []func() error{
 		b.prepare,
 		func() error { return b.issueAgainstFloor(small) },

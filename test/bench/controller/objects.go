@@ -55,6 +55,9 @@ func (b *bench) patch(object client.Object, patch string) error {
 // prepare leaves a ready key, and a policy that trusts it.
 func (b *bench) prepare() error {
 	key := issuerKey()
+	if b.keyStores != "" {
+		key.Spec.KeyStore = "vault"
+	}
 	policy := &v1alpha1.PresentationPolicy{ObjectMeta: key.ObjectMeta, Spec: v1alpha1.PresentationPolicySpec{
 		Issuers:    []v1alpha1.TrustedIssuer{{IssuerKeyRef: &v1alpha1.IssuerKeyRef{Name: key.Name}}},
 		KeyBinding: v1alpha1.KeyBinding{Required: new(false)},

@@ -3,10 +3,16 @@ image:
   digest: sha256:0000000000000000000000000000000000000000000000000000000000000000
   pullSecrets: [pull]
 publicURL: https://sdjwt.example.com/
+keyStores:
+- {name: vault, namespaces: [platform], vault: {address: "https://vault.example:8200", login: {role: sdjwt}}}
 tls:
   extraNames: [sdjwt.example.com, 192.0.2.1, "2001:db8::1"]
 controller:
   replicas: 2
+  extraEnv: [{name: AWS_STS_REGIONAL_ENDPOINTS, value: regional}]
+  extraVolumes: [{name: vault-ca, secret: {secretName: vault-ca, defaultMode: 292}}]
+  extraVolumeMounts: [{name: vault-ca, mountPath: /etc/vault-ca}]
+  serviceAccountAnnotations: {eks.amazonaws.com/role-arn: "arn:aws:iam::111122223333:role/sdjwt"}
   extraArgs: [--reissue-rate=10]
   podLabels: {team: platform, app.kubernetes.io/component: ignored}
   podAnnotations: {note: "a: b"}
