@@ -208,15 +208,13 @@ func (m *model) reconcile() bool {
 	return true
 }
 
-// settle works until nothing is left to do, and reports whether that point came.
-func (m *model) settle() bool {
-	for range 10 {
-		if !m.reconcile() {
-			return true
+// settle works until nothing is left to do.
+func (m *model) settle() {
+	for moves := 0; m.reconcile(); moves++ {
+		if m.flush(); moves > 10 {
+			panic("the controller finds no rest")
 		}
-		m.flush()
 	}
-	return false
 }
 
 // verdicts returns the stored status of each token that was handed out, by index.

@@ -27,7 +27,7 @@ import (
 
 // Commands returns status, renew, revoke and rotate.
 func Commands(now func() time.Time) []*cobra.Command {
-	return []*cobra.Command{newStatus(now), newRenew(now), newRevoke(), newRotate(now)}
+	return []*cobra.Command{newStatus(now), newRenew(now), newRevoke(now), newRotate(now)}
 }
 
 // A kind is one of those that users write.

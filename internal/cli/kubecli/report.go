@@ -26,6 +26,7 @@ var meanings = map[string]string{
 	v1alpha1.ReasonCertificateNotValid: "A certificate of the imported key has expired or is not valid yet, so nothing is issued or renewed.",
 	v1alpha1.ReasonQuotaExceeded:       "Its namespace has as many unexpired tokens as it may.",
 	v1alpha1.ReasonWriteFailed:         "The API server refused one of the operator's writes, as a quota or an admission rule would.",
+	v1alpha1.ReasonContested:           "Something else keeps changing what the operator writes, so the operator has slowed down.",
 	v1alpha1.ReasonExpired:             "Its tokens ran out before they were renewed, so verifiers refuse them.",
 	v1alpha1.ReasonSuspended:           "Someone has paused it with spec.state, which can be set back to Active.",
 	v1alpha1.ReasonRevoked:             "Someone has revoked it with spec.state, which is final.",
@@ -115,6 +116,19 @@ func (r *report) credential(c *v1alpha1.SDCredential) {
 	r.time("Issued", status.IssuedAt)
 	r.time("Renewal", status.RenewalTime)
 	r.time("Expiry", status.ExpiresAt)
+	if note := unlistedNote(c, r.now); note != "" {
+		r.add("%s", note)
+	}
+}
+
+// unlistedNote tells of a token that neither suspension nor revocation can stop, or is "".
+func unlistedNote(c *v1alpha1.SDCredential, now time.Time) string {
+	until := c.Status.UnlistedUntil
+	if until == nil || !until.After(now) {
+		return ""
+	}
+	return fmt.Sprintf("A token has no status entry, so it passes until %s, whatever spec.state says. To end it sooner, withdraw the key that signed it with the IssuerKey's annotation %s.",
+		terminal.When(until.Time, now), v1alpha1.AnnotationRevokeKeys)
 }
 
 func (r *report) issuerKey(k *v1alpha1.IssuerKey) {
@@ -131,6 +145,9 @@ func (r *report) issuerKey(k *v1alpha1.IssuerKey) {
 		r.field("Public keys", fmt.Sprint(len(k.Status.JWKS.Keys)))
 	}
 	r.time("Next rotation", k.Status.NextRotation)
+	if c := k.Status.Controller; c.AskedAt != nil {
+		r.add("The install in %s manages it. Another, in %s, stands back; it last asked at %s.", c.Name, c.Standby, terminal.When(c.AskedAt.Time, r.now))
+	}
 }
 
 func (r *report) policy(p *v1alpha1.PresentationPolicy) {

@@ -79,7 +79,7 @@ func (c *call) request(ctx context.Context, object metav1.Object, annotation str
 	return c.patch(ctx, object, p)
 }
 
-func newRevoke() *cobra.Command {
+func newRevoke(now func() time.Time) *cobra.Command {
 	var yes bool
 	c := withCluster(&cobra.Command{
 		Use:   "revoke NAME",
@@ -88,21 +88,21 @@ func newRevoke() *cobra.Command {
 the only way back is to delete the object and create it again. It asks first,
 unless you give --yes. For a pause that can be lifted, set spec.state to Suspended.`,
 		Example: "  kubectl sdjwt revoke billing -n shop\n  kubectl sdjwt revoke billing -n shop --yes",
-	}, []kind{credentials}, func(ctx context.Context, c *call) error { return c.revoke(ctx, yes) })
+	}, []kind{credentials}, func(ctx context.Context, c *call) error { return c.revoke(ctx, yes, now()) })
 	c.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask first")
 	return c
 }
 
-func (c *call) revoke(ctx context.Context, yes bool) error {
+func (c *call) revoke(ctx context.Context, yes bool, now time.Time) error {
 	var credential v1alpha1.SDCredential
 	if err := c.get(ctx, credentials, c.target, &credential); err != nil {
 		return err
 	}
+	c.warnIfUnlisted(ctx, &credential, now)
 	if credential.Spec.State == v1alpha1.StateRevoked {
 		c.say("SDCredential %s is already revoked.", c.target)
 		return nil
 	}
-	c.warnIfUnlisted(ctx, &credential)
 	if !yes && !c.confirm() {
 		return errors.New("nothing was revoked; answer yes, or add --yes")
 	}
@@ -113,12 +113,17 @@ func (c *call) revoke(ctx context.Context, yes bool) error {
 	return nil
 }
 
-// warnIfUnlisted is silent about a key that the user cannot read.
-func (c *call) warnIfUnlisted(ctx context.Context, credential *v1alpha1.SDCredential) {
+// warnIfUnlisted goes by the status. Where that says nothing yet, it looks at the key, if
+// the user can read it.
+func (c *call) warnIfUnlisted(ctx context.Context, credential *v1alpha1.SDCredential, now time.Time) {
+	if note := unlistedNote(credential, now); note != "" {
+		fmt.Fprintln(c.errOut, "Warning:", note)
+		return
+	}
 	var key v1alpha1.IssuerKey
 	name := credential.Spec.IssuerKeyRef.From(credential.Namespace)
 	if c.get(ctx, issuerKeys, name, &key) == nil && !*cmp.Or(key.Spec.StatusList.Enabled, new(true)) {
-		fmt.Fprintf(c.errOut, "Warning: IssuerKey %s keeps no status list, so verifiers accept the tokens until they expire.\n", name)
+		fmt.Fprintf(c.errOut, "Warning: IssuerKey %s keeps no status list, so a token has no status entry and passes until it expires.\n", name)
 	}
 }
 

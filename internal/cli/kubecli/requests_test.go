@@ -3,6 +3,7 @@ package kubecli_test
 import (
 	"strings"
 	"testing"
+	"time"
 
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -74,6 +75,17 @@ func TestRevokeSaysWhenVerifiersWillNotNotice(t *testing.T) {
 	w.key(v1alpha1.IssuerKeySpec{StatusList: v1alpha1.StatusListOptions{Enabled: new(false)}})
 	w.expect("revoke billing --yes", 0, "keeps no status list")
 	w.expect("revoke billing", 0, "already revoked")
+}
+
+func TestRevokeAndStatusTellOfAnEarlierTokenWithNoStatusEntry(t *testing.T) {
+	w := newWorld(t)
+	w.key(v1alpha1.IssuerKeySpec{})
+	c := w.issued(time.Hour)
+	c.Status.UnlistedUntil = in(30 * time.Minute)
+	w.saveStatus(c)
+	for _, command := range []string{"status billing", "revoke billing --yes", "revoke billing"} {
+		w.expect(command, 0, "no status entry", "passes until 2030-01-02 12:30:00 UTC", v1alpha1.AnnotationRevokeKeys)
+	}
 }
 
 // A readerFunc does something while the command waits for its answer.

@@ -69,7 +69,7 @@ func (l *Ledger) write(ctx context.Context, d *draft) (_ *v1alpha1.StatusList, e
 	if d.Spec.Records, err = d.records.encode(); err != nil {
 		return nil, err
 	}
-	object, doing := d.StatusList.DeepCopy(), "writing the status list "+d.Name
+	object, doing := d.DeepCopy(), "writing the status list "+d.Name
 	if d.UID == "" {
 		doing, err = "creating a status list", l.Client.Create(ctx, object)
 	} else {
