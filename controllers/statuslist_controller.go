@@ -80,7 +80,7 @@ func (o *operator) keyForLedger(name types.NamespacedName) ledger.Key {
 	if i := o.issuers.get(name); i != nil {
 		unseen := func(namespace string) bool { return !o.watches(namespace) }
 		allSeen := len(i.published) > 0 && i.grants != nil && (len(o.Namespaces) == 0 || !slices.ContainsFunc(i.grants.Named(), unseen))
-		return ledger.Key{Standing: ledger.Managed, UID: i.uid, Signer: i.signer, Longest: i.longestLeft, AllSeen: allSeen}
+		return ledger.Key{Standing: ledger.Managed, UID: i.uid, Signer: i.settings.Signer(i.signer), Longest: i.longestLeft, AllSeen: allSeen}
 	}
 	if _, foreign := o.standingBack.Load(name); foreign {
 		return ledger.Key{Standing: ledger.Foreign}
