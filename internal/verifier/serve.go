@@ -32,7 +32,7 @@ const (
 // A task runs until its context ends.
 type task = func(context.Context) error
 
-func (o *Options) servers(doors, probes http.Handler, registry prometheus.Gatherer) (tasks []task, _ error) {
+func (o *Options) servers(endpoints, probes http.Handler, registry prometheus.Gatherer) (tasks []task, _ error) {
 	add := func(listener net.Listener, secure *tls.Config, handler http.Handler) {
 		if listener != nil {
 			tasks = append(tasks, func(ctx context.Context) error {
@@ -47,11 +47,11 @@ func (o *Options) servers(doors, probes http.Handler, registry prometheus.Gather
 		}
 		tasks = append(tasks, certificates.Start)
 		// Without HTTP/2 a connection carries one request at a time, which the limits rely on.
-		add(o.HTTPS, &tls.Config{GetCertificate: certificates.GetCertificate, MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}}, doors)
+		add(o.HTTPS, &tls.Config{GetCertificate: certificates.GetCertificate, MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}}, endpoints)
 	}
 	metrics := http.NewServeMux()
 	metrics.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
-	add(o.HTTP, nil, doors)
+	add(o.HTTP, nil, endpoints)
 	add(o.Probes, nil, probes)
 	add(o.Metrics, nil, metrics)
 	return tasks, nil

@@ -64,7 +64,7 @@ type Options struct {
 }
 
 // Run serves until ctx ends, lets the requests under way finish, and closes the
-// listeners. The doors answer 503 until the cluster has been read. Several verifiers
+// listeners. The endpoints answer 503 until the cluster has been read. Several verifiers
 // can run in one process.
 func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 	defer o.closeListeners()
@@ -85,22 +85,22 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	keys := trust.NewCluster()
-	doors := webhook.Options{
+	endpoints := webhook.Options{
 		Policies:    policy.NewSet(policy.Environment{Cluster: keys, Fetch: fetch.NewClient(o.AllowPrivate, o.Roots), Replay: store, Now: o.Now}),
 		Cluster:     keys,
 		MaxInFlight: cmp.Or(o.MaxInFlight, DefaultMaxInFlight),
 		Metrics:     webhook.NewMetrics(registry),
 		Log:         slog.New(slog.NewJSONHandler(lines, nil)),
 	}
-	watch, err := newWatch(ctx, countingErrors(cluster, registry, len(o.Namespaces) > 0), o.Namespaces, doors)
+	watch, err := newWatch(ctx, countingErrors(cluster, registry, len(o.Namespaces) > 0), o.Namespaces, endpoints)
 	if err != nil {
 		return err
 	}
-	doors.PolicyOf, doors.Ready = watch.policyOf, watch.ready.Load
+	endpoints.PolicyOf, endpoints.Ready = watch.policyOf, watch.ready.Load
 	keys.Unreadable = watch.cache.Unreadable
 	registry.MustRegister(watch.cache)
 
-	tasks, err := o.servers(webhook.New(doors), probes(doors.Ready), registry)
+	tasks, err := o.servers(webhook.New(endpoints), probes(endpoints.Ready), registry)
 	if err != nil {
 		return err
 	}

@@ -20,7 +20,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/webhook"
 )
 
-// A watch keeps the doors' policies, keys and lists in step with the cluster. They
+// A watch keeps the endpoints' policies, keys and lists in step with the cluster. They
 // stay as last seen while the API server is away.
 type watch struct {
 	cache  *kubecache.Cache
@@ -30,7 +30,7 @@ type watch struct {
 	live client.Reader
 }
 
-func newWatch(ctx context.Context, cluster *rest.Config, namespaces []string, doors webhook.Options) (*watch, error) {
+func newWatch(ctx context.Context, cluster *rest.Config, namespaces []string, endpoints webhook.Options) (*watch, error) {
 	options, err := cacheOptions(namespaces)
 	if err != nil {
 		return nil, err
@@ -40,13 +40,13 @@ func newWatch(ctx context.Context, cluster *rest.Config, namespaces []string, do
 		return nil, err
 	}
 	deletePolicy := func(name types.NamespacedName) {
-		doors.Policies.Delete(name)
-		doors.Metrics.Forget(name)
+		endpoints.Policies.Delete(name)
+		endpoints.Metrics.Forget(name)
 	}
 	err = errors.Join(
-		follow(ctx, w, &v1alpha1.PresentationPolicy{}, doors.Policies.Put, deletePolicy),
-		follow(ctx, w, &v1alpha1.IssuerKey{}, doors.Cluster.SetKey, doors.Cluster.DeleteKey),
-		follow(ctx, w, &v1alpha1.StatusList{}, doors.Cluster.SetList, doors.Cluster.DeleteList),
+		follow(ctx, w, &v1alpha1.PresentationPolicy{}, endpoints.Policies.Put, deletePolicy),
+		follow(ctx, w, &v1alpha1.IssuerKey{}, endpoints.Cluster.SetKey, endpoints.Cluster.DeleteKey),
+		follow(ctx, w, &v1alpha1.StatusList{}, endpoints.Cluster.SetList, endpoints.Cluster.DeleteList),
 	)
 	if err == nil && len(namespaces) == 0 {
 		err = w.followNamespaces(ctx, cluster, options)

@@ -38,7 +38,7 @@ type fault struct {
 	status  statuslist.Status
 	present func(*sdjwt.PresentOptions)
 	edit    func(string) string
-	// reused is judged a second time, and only at the doors that have single use.
+	// reused is judged a second time, and only at the endpoints that have single use.
 	reused bool
 }
 
@@ -124,7 +124,7 @@ func (s *server) review(policy, token string) answer {
 	})))
 }
 
-func TestTheFourDoorsAgreeOnEveryReason(t *testing.T) {
+func TestTheFourEndpointsAgreeOnEveryReason(t *testing.T) {
 	w := newWorld(t, shared)
 	table, statuses, credentials := faults(w), authStatuses(t), map[sdjwt.Reason]*testissuer.Credential{}
 	claims := testissuer.Claims()
@@ -152,14 +152,14 @@ func TestTheFourDoorsAgreeOnEveryReason(t *testing.T) {
 			signatures = append(signatures, presentation[len(presentation)-20:])
 			return presentation
 		}
-		if err := s.askEveryDoor(reason, statuses[reason], present, f.reused); err != nil {
+		if err := s.askEveryEndpoint(reason, statuses[reason], present, f.reused); err != nil {
 			t.Errorf("%s: %v", nameFor(reason), err)
 		}
 	}
 	s.checkRecords(table, append(signatures, "confidential", "refund", "billing"))
 }
 
-func (s *server) askEveryDoor(reason sdjwt.Reason, authStatus int, present func(nonce string) string, reused bool) error {
+func (s *server) askEveryEndpoint(reason sdjwt.Reason, authStatus int, present func(nonce string) string, reused bool) error {
 	name, presentation := nameFor(reason), present("")
 	if reused {
 		must(s, s.verify(name, presentation).verdict(""))
@@ -190,18 +190,18 @@ func (s *server) checkRecords(table map[sdjwt.Reason]fault, secrets []string) {
 	log, err := os.ReadFile(s.logFile)
 	must(s, err)
 	for reason, f := range table {
-		doors := []string{"verify", "auth", "admit", "tokenreview"}
+		endpoints := []string{"verify", "auth", "admit", "tokenreview"}
 		if f.reused {
-			doors = doors[:2]
+			endpoints = endpoints[:2]
 		}
-		for _, door := range doors {
+		for _, endpoint := range endpoints {
 			name, label := nameFor(reason), cmp.Or(string(reason), "Valid")
-			line := fmt.Sprintf(`"namespace":%q,"policy":%q,"door":%q,"reason":%q`, s.namespace, name, door, label)
+			line := fmt.Sprintf(`"namespace":%q,"policy":%q,"door":%q,"reason":%q`, s.namespace, name, endpoint, label)
 			if count := strings.Count(string(log), line); count != 1 {
 				s.Errorf("%d lines have %s", count, line)
 			}
-			must(s, metrics.is(http.StatusOK, fmt.Sprintf("sdjwt_verdicts_total{door=%q,namespace=%q,policy=%q,reason=%q} 1\n", door, s.namespace, name, label)))
-			must(s, metrics.is(http.StatusOK, fmt.Sprintf("sdjwt_verdict_duration_seconds_count{door=%q,namespace=%q,policy=%q}", door, s.namespace, name)))
+			must(s, metrics.is(http.StatusOK, fmt.Sprintf("sdjwt_verdicts_total{door=%q,namespace=%q,policy=%q,reason=%q} 1\n", endpoint, s.namespace, name, label)))
+			must(s, metrics.is(http.StatusOK, fmt.Sprintf("sdjwt_verdict_duration_seconds_count{door=%q,namespace=%q,policy=%q}", endpoint, s.namespace, name)))
 		}
 	}
 	for _, secret := range secrets {

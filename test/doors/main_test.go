@@ -202,8 +202,8 @@ func (s *server) send(method, url string, body io.Reader, headers ...string) ans
 	return answer{response.StatusCode, response.Header, string(text)}
 }
 
-func (s *server) route(door, policy string) string {
-	return s.url + "/v1/" + door + "/" + s.namespace + "/" + policy
+func (s *server) route(endpoint, policy string) string {
+	return s.url + "/v1/" + endpoint + "/" + s.namespace + "/" + policy
 }
 
 func (s *server) verify(policy, presentation string) answer {

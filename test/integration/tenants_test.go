@@ -46,9 +46,9 @@ func TestWithdrawingAGrantRevokesWhatItAllowed(t *testing.T) {
 	w := newWorld(t)
 	w.addKey("grantGrace: 0s, grants: [{namespaces: [$tenant]}]")
 	home := w.issue("billing", "")
-	admin := w.issue("tenant/mended", "claims: {role: admin}")
-	w.patch(w.credentialRef("tenant/mended"), "spec: {claims: {role: user}}")
-	user := w.awaitRevision("tenant/mended", 2)
+	admin := w.issue("tenant/fixed", "claims: {role: admin}")
+	w.patch(w.credentialRef("tenant/fixed"), "spec: {claims: {role: user}}")
+	user := w.awaitRevision("tenant/fixed", 2)
 	dodged := w.issue("tenant/broken", "claims: {role: admin}")
 	w.patch(w.credentialRef("tenant/broken"), "spec: {disclosable: [typo]}")
 	fled := w.issue("tenant/fled", "claims: {role: admin}")
@@ -59,19 +59,19 @@ func TestWithdrawingAGrantRevokesWhatItAllowed(t *testing.T) {
 
 	w.patch(w.keyRef("corp"), `spec: {grants: [{namespaces: [$tenant], rule: "claims.role !="}]}`)
 	w.awaitKey("corp", v1alpha1.ReasonInvalidSpec, "spec.grants[0].rule")
-	w.awaitCondition("tenant/mended", v1alpha1.ConditionRenewable, v1alpha1.ReasonIssuerNotReady)
+	w.awaitCondition("tenant/fixed", v1alpha1.ConditionRenewable, v1alpha1.ReasonIssuerNotReady)
 	w.expect(valid, admin, dodged, fled, user)
 
 	w.patch(w.keyRef("corp"), `spec: {grants: [{namespaces: [$tenant], rule: "claims.role != 'admin'"}]}`)
 	w.expect(sdjwt.Revoked, admin, dodged, fled)
-	w.stays("tenant/mended", 2, user)
+	w.stays("tenant/fixed", 2, user)
 	w.expect(valid, user)
 
 	w.patch(w.keyRef("corp"), "spec: {grants: null}")
-	w.await("tenant/mended", v1alpha1.ReasonNotGranted)
+	w.await("tenant/fixed", v1alpha1.ReasonNotGranted)
 	w.expect(sdjwt.Revoked, user)
 	w.patch(w.keyRef("corp"), "spec: {grants: [{namespaces: [$tenant]}]}")
-	w.expect(valid, home, w.awaitRevision("tenant/mended", 3))
+	w.expect(valid, home, w.awaitRevision("tenant/fixed", 3))
 	w.expect(sdjwt.Revoked, user)
 }
 

@@ -52,8 +52,8 @@ func newWorld(t *testing.T, configure ...func(*world)) *world {
 func startWorld(t *testing.T, configure ...func(*world)) *world {
 	w := &world{T: t, home: cluster.Namespace(t), tenant: cluster.Namespace(t), stop: func() {}}
 	w.clock.Store(time.Now().Unix())
-	doors, metrics := must(net.Listen("tcp", "127.0.0.1:0")), must(net.Listen("tcp", "127.0.0.1:0"))
-	w.url, w.metricsURL = "http://"+doors.Addr().String(), "http://"+metrics.Addr().String()+"/metrics"
+	endpoints, metrics := must(net.Listen("tcp", "127.0.0.1:0")), must(net.Listen("tcp", "127.0.0.1:0"))
+	w.url, w.metricsURL = "http://"+endpoints.Addr().String(), "http://"+metrics.Addr().String()+"/metrics"
 	w.options = controllers.Options{PublicURL: w.url, Namespaces: []string{w.home, w.tenant}, Now: w.now}
 	for _, change := range configure {
 		change(w)
@@ -65,7 +65,7 @@ func startWorld(t *testing.T, configure ...func(*world)) *world {
 		}
 	})
 	t.Cleanup(w.background(func(ctx context.Context) error {
-		return verifier.Run(ctx, cluster.Config, verifier.Options{HTTP: doors, Metrics: metrics, Namespaces: w.options.Namespaces, Now: w.now, Log: &w.logs})
+		return verifier.Run(ctx, cluster.Config, verifier.Options{HTTP: endpoints, Metrics: metrics, Namespaces: w.options.Namespaces, Now: w.now, Log: &w.logs})
 	}))
 	w.start()
 	t.Cleanup(func() { w.stop() })

@@ -41,7 +41,7 @@ var lineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n")
 func Text(data []byte) (string, error) {
 	if wide := wideEncoding(data); wide != nil {
 		decoded, err := wide.NewDecoder().Bytes(data)
-		// The decoder mends what is damaged, which the way back shows.
+		// The decoder silently replaces what is damaged, so the text is encoded again and compared.
 		if again, _ := wide.NewEncoder().Bytes(decoded); err != nil || !bytes.Equal(again, data) {
 			return "", errors.New("it is damaged UTF-16 or UTF-32; save it as UTF-8")
 		}

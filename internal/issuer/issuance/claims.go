@@ -70,7 +70,7 @@ func (r *Request) readSource(field string, source v1alpha1.ClaimSource, read Sou
 	var value any = string(data)
 	if source.JSON {
 		if value, err = jsonvalue.Parse(data); err != nil {
-			return invalid(field, "json is true, but the source cannot be read: %v; mend it, or set json to false", err)
+			return invalid(field, "json is true, but the source cannot be read: %v; fix it, or set json to false", err)
 		}
 	} else if !utf8.Valid(data) {
 		return invalid(field, "the source is not text in UTF-8; store it in base64")

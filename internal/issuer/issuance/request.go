@@ -34,7 +34,7 @@ type Issuer struct {
 	HasStatus   bool          // each token gets a status entry
 }
 
-// A SpecError is a fault that only an edit of the spec or its sources mends.
+// A SpecError is a fault that only an edit of the spec or its sources fixes.
 type SpecError struct {
 	Field   string
 	Message string

@@ -1,5 +1,5 @@
 // Package policy judges presentations against PresentationPolicies. It is the one
-// decision behind all of the verifier's doors.
+// decision behind all of the verifier's endpoints.
 package policy
 
 import (

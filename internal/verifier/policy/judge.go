@@ -13,7 +13,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// A Request is a presentation, and what its door knows.
+// A Request is a presentation, and what its endpoint knows.
 type Request struct {
 	Presentation string
 	// Nonce, if set, must be the key binding's.

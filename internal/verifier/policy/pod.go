@@ -28,7 +28,7 @@ func (p *Pod) nonce() string {
 }
 
 // views returns the values of object that a rule must hold for: null at the other
-// doors. A rule about containers must not be got round by an init or ephemeral
+// endpoints. A rule about containers must not be got round by an init or ephemeral
 // container, so a pod that has such is also shown with them among its containers.
 func (p *Pod) views() []any {
 	if p == nil {

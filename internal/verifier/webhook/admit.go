@@ -85,7 +85,7 @@ func (h *Handler) judgePod(ctx context.Context, request *admissionRequest) (_ *s
 		return nil, false
 	}
 	pod := &policy.Pod{Namespace: request.Namespace, Object: request.Object}
-	switch pass, refusal := h.decide(ctx, admitDoor, p, policy.Request{Presentation: presentation, Pod: pod}); {
+	switch pass, refusal := h.decide(ctx, admitEndpoint, p, policy.Request{Presentation: presentation, Pod: pod}); {
 	case pass != nil:
 		return nil, false
 	case presentation == "" && refusal.Reason == sdjwt.Malformed:
@@ -93,7 +93,7 @@ func (h *Handler) judgePod(ctx context.Context, request *admissionRequest) (_ *s
 	default:
 		err = refusal.Reason.Errorf("%s (policy %s)", refusal.Message, p.Name)
 	}
-	return refusalOf(err), admitDoor.audits(p)
+	return refusalOf(err), admitEndpoint.audits(p)
 }
 
 // policyFor returns the policy for a namespace's pods, or nil if it has not opted in.
@@ -117,7 +117,7 @@ func (h *Handler) policyFor(ctx context.Context, namespace string) (*policy.Poli
 // refuseUnjudged records a refusal that no policy made.
 func (h *Handler) refuseUnjudged(ctx context.Context, err error) *sdjwt.Error {
 	refusal := refusalOf(err)
-	h.record(ctx, verdict{door: admitDoor, refusal: refusal})
+	h.record(ctx, verdict{endpoint: admitEndpoint, refusal: refusal})
 	return refusal
 }
 

@@ -42,11 +42,11 @@ func TestAuditLetsARefusedCallThroughWithNoClaimAndSaysSo(t *testing.T) {
 		f.expect(t, newRequest("POST /v1/verify/shop/p", toJSON(object{"presentation": f.credential.Present()})), http.StatusUnprocessableEntity, reason)
 		f.expect(t, newRequest("POST /v1/tokenreview/shop/p", tokenReviewOf("v1", f.credential.Present())), http.StatusOK, `"authenticated":false,"error":"`+reason)
 
-		for door, want := range map[string]int{"auth": 1, "guard": 1, "admit": 1, "verify": 0, "tokenreview": 0} {
-			counted := int(testutil.ToFloat64(f.Metrics.audited.WithLabelValues("shop", "p", door, reason)))
-			logged := strings.Count(log.String(), `"door":"`+door+`","reason":"`+reason+`","mode":"Audit","allowed":true`)
-			if counted != want || logged != want || testutil.ToFloat64(f.Metrics.verdicts.WithLabelValues("shop", "p", door, reason)) != 1 {
-				t.Errorf("%s at %s: %d counted and %d logged as audited, want %d", reason, door, counted, logged, want)
+		for endpoint, want := range map[string]int{"auth": 1, "guard": 1, "admit": 1, "verify": 0, "tokenreview": 0} {
+			counted := int(testutil.ToFloat64(f.Metrics.audited.WithLabelValues("shop", "p", endpoint, reason)))
+			logged := strings.Count(log.String(), `"door":"`+endpoint+`","reason":"`+reason+`","mode":"Audit","allowed":true`)
+			if counted != want || logged != want || testutil.ToFloat64(f.Metrics.verdicts.WithLabelValues("shop", "p", endpoint, reason)) != 1 {
+				t.Errorf("%s at %s: %d counted and %d logged as audited, want %d", reason, endpoint, counted, logged, want)
 			}
 		}
 	}

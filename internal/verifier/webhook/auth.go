@@ -28,7 +28,7 @@ func (h *Handler) auth(w http.ResponseWriter, r *http.Request, path string) {
 	if p == nil {
 		return
 	}
-	h.judgeBearer(w, r, authDoor, p, forwardedCall(r, p), func(headers []policy.Header, _ sdjwt.Claims) {
+	h.judgeBearer(w, r, authEndpoint, p, forwardedCall(r, p), func(headers []policy.Header, _ sdjwt.Claims) {
 		for _, header := range headers {
 			w.Header()[header.Name] = []string{header.Value}
 		}
@@ -69,7 +69,7 @@ func soleWord(header http.Header, name string) string {
 
 // judgeBearer judges a request's Authorization header. It calls allow if the call may
 // go on, with no claims if that is only because of Audit, and else writes the refusal.
-func (h *Handler) judgeBearer(w http.ResponseWriter, r *http.Request, d door, p *policy.Policy, call *policy.Call, allow func([]policy.Header, sdjwt.Claims)) {
+func (h *Handler) judgeBearer(w http.ResponseWriter, r *http.Request, e endpoint, p *policy.Policy, call *policy.Call, allow func([]policy.Header, sdjwt.Claims)) {
 	token := bearerToken(r.Header)
 	t := &ticket{gate: h.gate}
 	defer t.leave()
@@ -78,10 +78,10 @@ func (h *Handler) judgeBearer(w http.ResponseWriter, r *http.Request, d door, p 
 		return
 	}
 	w.Header().Set("Cache-Control", "no-store")
-	switch pass, refusal := h.decide(r.Context(), d, p, policy.Request{Presentation: token, Call: call, WantHeaders: true}); {
+	switch pass, refusal := h.decide(r.Context(), e, p, policy.Request{Presentation: token, Call: call, WantHeaders: true}); {
 	case pass != nil:
 		allow(pass.Headers, pass.Claims)
-	case d.audits(p):
+	case e.audits(p):
 		allow(p.BlankHeaders, nil)
 	case refusal.Reason == sdjwt.ClaimMissing || refusal.Reason == sdjwt.RuleFailed || refusal.Reason == sdjwt.PolicyInvalid:
 		challenge(w, http.StatusForbidden, "insufficient_scope", refusal)

@@ -20,7 +20,7 @@ func (h *Handler) guard(w http.ResponseWriter, r *http.Request) {
 	if p == nil {
 		return
 	}
-	h.judgeBearer(w, r, guardDoor, p, &policy.Call{Method: methods[0], Target: paths[0]}, func(headers []policy.Header, claims sdjwt.Claims) {
+	h.judgeBearer(w, r, guardEndpoint, p, &policy.Call{Method: methods[0], Target: paths[0]}, func(headers []policy.Header, claims sdjwt.Claims) {
 		answer := guardapi.Answer{Allow: true, Headers: byName(headers)}
 		if claims != nil && r.Header[guardapi.ClaimsHeader] != nil {
 			var err error

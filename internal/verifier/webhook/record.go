@@ -50,11 +50,11 @@ func (m *Metrics) Forget(name types.NamespacedName) {
 }
 
 type verdict struct {
-	policy  types.NamespacedName
-	door    door
-	refusal *sdjwt.Error // nil for a pass
-	audited bool         // refused, and let through
-	took    time.Duration
+	policy   types.NamespacedName
+	endpoint endpoint
+	refusal  *sdjwt.Error // nil for a pass
+	audited  bool         // refused, and let through
+	took     time.Duration
 }
 
 func (v verdict) reason() string {
@@ -65,10 +65,10 @@ func (v verdict) reason() string {
 }
 
 func (h *Handler) record(ctx context.Context, v verdict) {
-	h.Metrics.verdicts.WithLabelValues(v.policy.Namespace, v.policy.Name, string(v.door), v.reason()).Inc()
-	h.Metrics.durations.WithLabelValues(v.policy.Namespace, v.policy.Name, string(v.door)).Observe(v.took.Seconds())
+	h.Metrics.verdicts.WithLabelValues(v.policy.Namespace, v.policy.Name, string(v.endpoint), v.reason()).Inc()
+	h.Metrics.durations.WithLabelValues(v.policy.Namespace, v.policy.Name, string(v.endpoint)).Observe(v.took.Seconds())
 	if v.audited {
-		h.Metrics.audited.WithLabelValues(v.policy.Namespace, v.policy.Name, string(v.door), v.reason()).Inc()
+		h.Metrics.audited.WithLabelValues(v.policy.Namespace, v.policy.Name, string(v.endpoint), v.reason()).Inc()
 	}
 	h.log(ctx, v)
 }
@@ -78,7 +78,7 @@ func (h *Handler) record(ctx context.Context, v verdict) {
 func (h *Handler) log(ctx context.Context, v verdict) {
 	line := slog.NewRecord(time.Now(), slog.LevelInfo, "verdict", 0) // 0 spares a walk of the stack
 	line.AddAttrs(slog.String("namespace", v.policy.Namespace), slog.String("policy", v.policy.Name),
-		slog.String("door", string(v.door)), slog.String("reason", v.reason()))
+		slog.String("door", string(v.endpoint)), slog.String("reason", v.reason()))
 	if v.audited {
 		line.AddAttrs(slog.String("mode", string(v1alpha1.ModeAudit)), slog.Bool("allowed", true))
 	}

@@ -37,7 +37,7 @@ func (h *Handler) tokenReview(w http.ResponseWriter, r *http.Request, body []byt
 	}
 	answer := reviewedToken{TypeMeta: review.TypeMeta}
 	request := policy.Request{Presentation: review.Spec.Token, Audiences: review.Spec.Audiences, WantUser: true}
-	switch pass, refusal := h.decide(r.Context(), tokenReviewDoor, p, request); {
+	switch pass, refusal := h.decide(r.Context(), tokenReviewEndpoint, p, request); {
 	case pass != nil:
 		answer.Status.Authenticated = true
 		answer.Status.User = &authenticationv1.UserInfo{Username: pass.User.Name, Groups: pass.User.Groups}

@@ -22,7 +22,7 @@ func (h *Handler) verify(w http.ResponseWriter, r *http.Request, body []byte) {
 	if p == nil {
 		return
 	}
-	if pass, refusal := h.decide(r.Context(), verifyDoor, p, request); pass != nil {
+	if pass, refusal := h.decide(r.Context(), verifyEndpoint, p, request); pass != nil {
 		writePass(w, pass, body[:0])
 	} else {
 		writeRefusal(w, http.StatusUnprocessableEntity, refusal)

@@ -41,21 +41,21 @@ type Handler struct {
 	gate *gate
 }
 
-// A door is a way to a decision, as logs and metrics name it.
-type door string
+// An endpoint is a way to a decision. Logs and metrics name it in their label "door".
+type endpoint string
 
 const (
-	verifyDoor      door = "verify"
-	authDoor        door = "auth"
-	guardDoor       door = "guard"
-	admitDoor       door = "admit"
-	tokenReviewDoor door = "tokenreview"
+	verifyEndpoint      endpoint = "verify"
+	authEndpoint        endpoint = "auth"
+	guardEndpoint       endpoint = "guard"
+	admitEndpoint       endpoint = "admit"
+	tokenReviewEndpoint endpoint = "tokenreview"
 )
 
 // audits reports whether a call that the policy refuses goes through all the same. The
-// other doors vouch for claims or a user, which a refused call has none of.
-func (d door) audits(p *policy.Policy) bool {
-	return p.Mode == v1alpha1.ModeAudit && (d == authDoor || d == guardDoor || d == admitDoor)
+// other endpoints vouch for claims or a user, which a refused call has none of.
+func (e endpoint) audits(p *policy.Policy) bool {
+	return p.Mode == v1alpha1.ModeAudit && (e == authEndpoint || e == guardEndpoint || e == admitEndpoint)
 }
 
 const authPrefix = "/v1/auth/"
@@ -107,13 +107,13 @@ func refusalOf(err error) *sdjwt.Error {
 }
 
 // decide judges a request, and records the verdict. It returns a pass or a refusal.
-func (h *Handler) decide(ctx context.Context, d door, p *policy.Policy, request policy.Request) (pass *policy.Pass, refusal *sdjwt.Error) {
+func (h *Handler) decide(ctx context.Context, e endpoint, p *policy.Policy, request policy.Request) (pass *policy.Pass, refusal *sdjwt.Error) {
 	started := time.Now()
 	pass, err := p.Judge(ctx, request)
 	if err != nil {
 		refusal = refusalOf(err)
 	}
-	h.record(ctx, verdict{policy: p.Name, door: d, refusal: refusal, audited: refusal != nil && d.audits(p), took: time.Since(started)})
+	h.record(ctx, verdict{policy: p.Name, endpoint: e, refusal: refusal, audited: refusal != nil && e.audits(p), took: time.Since(started)})
 	return pass, refusal
 }
 

@@ -179,8 +179,8 @@ func TestOnlyPoliciesThatExistHaveSeries(t *testing.T) {
 	}
 }
 
-// FuzzDoors sends what no holder of the fixture's key has signed.
-func FuzzDoors(f *testing.F) {
+// FuzzEndpoints sends what no holder of the fixture's key has signed.
+func FuzzEndpoints(f *testing.F) {
 	h := newFixture(f)
 	forged := testissuer.NewKey(f)
 	forged.ID = h.corp.Signer().ID
