@@ -12,6 +12,8 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"os"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 )
 
 func main() {
@@ -49,7 +51,9 @@ func askFirst(transport http.RoundTripper, url string, call *http.Request) error
 	if err != nil {
 		return err
 	}
-	request.Header["Authorization"] = call.Header["Authorization"]
+	request.Header = http.Header{
+		"Authorization": call.Header["Authorization"], guardapi.MethodHeader: {call.Method}, guardapi.PathHeader: {call.URL.Path},
+	}
 	response, err := transport.RoundTrip(request)
 	if err != nil {
 		return err
