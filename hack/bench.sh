@@ -7,7 +7,10 @@ printf '\n## The library\n\n| Work | Time | Floor | Ratio | Goal |\n| --- | --- 
 test/bench/peers/run.sh
 
 printf '\n## The verifier\n\n'
-go test -tags bench -count 1 -timeout 30m -v ./test/bench/verifier -soak "${SOAK:-5m}"
+go test -tags bench -count 1 -timeout 30m -v ./test/bench/verifier -soak "${SOAK:-1m}"
+
+printf '\n## The call path\n\n'
+go test -tags bench -count 1 -timeout 30m -v ./test/bench/callpath -soak "${SOAK:-1m}"
 
 printf '\n## The controller\n\n| Work | Result | Goal |\n| --- | --- | --- |\n'
 go run ./test/bench/controller

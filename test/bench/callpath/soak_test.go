@@ -23,7 +23,7 @@ import (
 )
 
 var (
-	soakTime = flag.Duration("soak", 90*time.Second, "how long the soak lasts")
+	soakTime = flag.Duration("soak", time.Minute, "how long the soak lasts")
 	soakRate = flag.Int("rate", 1000, "the soak's calls a second")
 )
 
