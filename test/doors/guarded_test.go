@@ -55,7 +55,8 @@ func bearer(presentation string) string { return "Authorization: Bearer " + pres
 
 var forgeries = []string{
 	"X-Team: forged", "x-team: forged", "X_Team: forged", "x.TEAM: forged", "X-Nickname: forged", "X~Nickname: forged",
-	"Connection: X-Team, x_team", "Connection: keep-alive,x-team", "X-Original-URL: /forged", "X-HTTP-Method-Override: forged", "X-Note: kept",
+	"Connection: X-Team, x_team", "Connection: keep-alive,x-team", "X-Original-URL: /forged", "X-HTTP-Method-Override: forged",
+	"Upgrade: websocket", "Upgrade: forged", "X-Note: kept",
 }
 
 // isClean checks that the service got want, and nothing forged or secret.
@@ -105,7 +106,7 @@ func TestAGuardRefusesWithTheReason(t *testing.T) {
 
 		for _, target := range []string{
 			"/admin", "/%61dmin", "//admin", "http://payments/admin", "/healthz/../admin", "/public/../admin", "/public/%2e%2e/admin",
-			"/public/..%2Fadmin", "/public/..;/admin", `/public/..\admin`, "/public/%252e%252e/admin", "/public/#/../admin",
+			"/public/..%2Fadmin", "/public/..;/admin", `/public/..\admin`, "/public/%252e%252e/admin", "/public/#/../admin", "/public%2F{a}",
 		} {
 			must(t, rawGet(t, address, target).is(http.StatusUnauthorized, `"reason":"Malformed"`))
 			must(t, rawGet(t, address, target, bearer(credential.Present()), "Sdjwt-Path: /", "X-Forwarded-Uri: /").is(http.StatusForbidden, `"reason":"RuleFailed"`))

@@ -57,7 +57,7 @@ func (o Options) rewrite(r *httputil.ProxyRequest) {
 	r.SetURL(o.Upstream)
 	// Other upgrades, such as to h2c or TLS, are offers about the caller's own connection.
 	// Passed on, one would open a tunnel whose requests are neither signed nor checked.
-	if !isWebSocket(r.Out) {
+	if !IsWebSocket(r.Out) {
 		r.Out.Header.Del("Connection")
 		r.Out.Header.Del("Upgrade")
 	}
@@ -69,8 +69,10 @@ func (o Options) rewrite(r *httputil.ProxyRequest) {
 	}
 }
 
-func isWebSocket(r *http.Request) bool {
-	return strings.EqualFold(r.Header.Get("Upgrade"), "websocket")
+// IsWebSocket reports whether a request offers an upgrade to WebSocket, and no other.
+func IsWebSocket(r *http.Request) bool {
+	offers := r.Header["Upgrade"]
+	return len(offers) == 1 && strings.EqualFold(offers[0], "websocket")
 }
 
 func (o Options) modifyResponse(response *http.Response) error {

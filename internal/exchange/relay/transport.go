@@ -41,7 +41,7 @@ func NewUpstream(address string, base *http.Transport) (*Upstream, error) {
 
 // RoundTrip sends a request in the protocol that suits it.
 func (u *Upstream) RoundTrip(r *http.Request) (*http.Response, error) {
-	if u.h2c != nil && (u.alwaysH2C || IsGRPC(r)) && !isWebSocket(r) {
+	if u.h2c != nil && (u.alwaysH2C || IsGRPC(r)) && !IsWebSocket(r) {
 		return u.h2c.RoundTrip(r)
 	}
 	return u.usual.RoundTrip(r)

@@ -5,11 +5,13 @@
 package guard
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
 	"log/slog"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -90,10 +92,19 @@ func (g *Guard) isOpen(r *http.Request) bool {
 	if len(g.options.Open) == 0 {
 		return false
 	}
-	path, err := requestpath.Parse(r.URL.EscapedPath())
+	path, err := requestpath.Parse(pathOf(r))
 	return err == nil && slices.ContainsFunc(g.options.Open, func(open string) bool {
 		return path == open || open != "/" && strings.HasSuffix(open, "/") && strings.HasPrefix(path, open)
 	})
+}
+
+// pathOf returns the path as it was sent, and is never empty. EscapedPath alone would
+// decode %2F in a path that has any character that should have been encoded.
+func pathOf(r *http.Request) string {
+	if decoded, err := url.PathUnescape(r.URL.RawPath); err == nil && decoded == r.URL.Path && decoded != "" {
+		return strings.ReplaceAll(r.URL.RawPath, " ", "%20") // a header would lose a space at its end
+	}
+	return cmp.Or(r.URL.EscapedPath(), "*")
 }
 
 type answerKey struct{}

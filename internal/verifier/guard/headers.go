@@ -35,6 +35,10 @@ func admit(r *http.Request, answer guardapi.Answer) *http.Request {
 		kept := slices.DeleteFunc(strings.Split(strings.Join(options, ","), ","), func(name string) bool { return !keep(strings.TrimSpace(name)) })
 		admitted.Header["Connection"] = []string{strings.Join(kept, ",")}
 	}
+	// Any other upgrade, such as to h2c, could carry further requests past the guard.
+	if !relay.IsWebSocket(r) {
+		delete(admitted.Header, "Upgrade")
+	}
 	if r.Trailer != nil {
 		relay.CopyTrailers(admitted, r, keep)
 	}

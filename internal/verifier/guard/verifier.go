@@ -8,7 +8,7 @@ import (
 	"io"
 	"net/http"
 	"slices"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
@@ -30,10 +30,8 @@ var refusalStatuses = []int{http.StatusUnauthorized, http.StatusForbidden, http.
 // verifier is the one that a policy's Secret names.
 type verifier struct {
 	route *mount.Follower[*route]
-
-	mu sync.Mutex
-	// lastMapped are the headers of the last answer. Only their names may be used again.
-	lastMapped map[string]string
+	// last is the last answer. Only the names of its headers may be used again.
+	last atomic.Pointer[guardapi.Answer]
 }
 
 func newVerifier(dir string) (*verifier, error) {
@@ -69,28 +67,21 @@ func (v *verifier) judge(r *http.Request, wantClaims bool) (guardapi.Answer, *re
 	return answer, refused, err
 }
 
-// pathOf is never empty, which the verifier would take for a fault of the guard's.
-func pathOf(r *http.Request) string {
-	if path := r.URL.EscapedPath(); path != "" {
-		return path
-	}
-	return "*"
-}
-
 // mappedHeaders returns an answer that only names the policy's headers: as they are
 // now, or else as they last were. They are nil if the verifier has never said.
 func (v *verifier) mappedHeaders(ctx context.Context) guardapi.Answer {
 	ctx, cancel := context.WithTimeout(ctx, namesTimeout)
 	defer cancel()
-	_, _, _ = v.ask(ctx, http.MethodGet, http.Header{}) // an open path answers whatever became of it
-
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	if v.lastMapped == nil {
-		return guardapi.Answer{}
+	answer, _, err := v.ask(ctx, http.MethodGet, http.Header{})
+	if err != nil || answer.Headers == nil {
+		last := v.last.Load()
+		if last == nil {
+			return guardapi.Answer{}
+		}
+		answer = *last
 	}
-	names := make(map[string]string, len(v.lastMapped))
-	for name := range v.lastMapped {
+	names := make(map[string]string, len(answer.Headers))
+	for name := range answer.Headers {
 		names[name] = ""
 	}
 	return guardapi.Answer{Headers: names}
@@ -121,9 +112,7 @@ func (v *verifier) ask(ctx context.Context, method string, header http.Header) (
 	if json.Unmarshal(body, &answer) != nil || answer.Headers == nil {
 		return answer, nil, fmt.Errorf("what answers at %s is no verifier", route.url)
 	}
-	v.mu.Lock()
-	defer v.mu.Unlock()
-	v.lastMapped = answer.Headers
+	v.last.Store(&guardapi.Answer{Headers: answer.Headers})
 	return answer, nil, nil
 }
 
