@@ -46,7 +46,8 @@ type keySource struct {
 // A keyMemory is what this process knows of an IssuerKey from its last look. With it, a
 // reverted Secret is put right. Without it, the status still shows that one was reverted.
 type keyMemory struct {
-	ring []byte // as last used
+	ring       []byte // as last used
+	secretName string // where it belongs
 	// signing is the id of its active key, and signed that key's longest token.
 	signing string
 	signed  time.Duration

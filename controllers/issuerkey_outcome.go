@@ -39,7 +39,7 @@ func (o *keyOutcome) issuer() *issuer {
 		return i
 	}
 	i.settings.Name, i.longestLeft = cmp.Or(o.key.Spec.Issuer, o.ring.Issuer), o.ring.LongestLeft(o.now)
-	i.published, i.memory = o.ring.Published(o.now), keyMemory{ring: o.encoded, revertedAt: o.opened.revertedAt}
+	i.published, i.memory = o.ring.Published(o.now), keyMemory{ring: o.encoded, secretName: ringSecretOf(o.key).Name, revertedAt: o.opened.revertedAt}
 	if active := activeKey(o.ring); active != nil {
 		i.activeAt, i.mayLast = time.Unix(active.Since, 0), time.Duration(active.Longest)*time.Second
 		i.memory.signing, i.memory.signed = active.Public.ID, i.mayLast

@@ -1,7 +1,6 @@
 package controllers
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -49,7 +48,7 @@ func (f *keyFacts) openRing() openedRing {
 	signing, _ := f.signing()
 	ring, damage := keyring.Decode(f.secret.Data[ringEntry])
 	opened := openedRing{ring: ring, revertedAt: f.memory.revertedAt, forgetful: signing == "" && isImmutable(f.secret)}
-	if damage == nil && !bytes.Equal(f.memory.ring, f.secret.Data[ringEntry]) {
+	if damage == nil && f.memory.secretName == f.secret.Name {
 		if remembered, err := keyring.Decode(f.memory.ring); err == nil && ring.Precedes(remembered) {
 			opened.ring, opened.revertedAt = remembered, f.now
 		}
@@ -136,7 +135,7 @@ func (f *keyFacts) secretWith(ring []byte, fresh bool) *corev1.Secret {
 	secret := cmp.Or(f.secret.DeepCopy(), &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: name.Namespace, Name: name.Name}})
 	metav1.SetMetaDataLabel(&secret.ObjectMeta, v1alpha1.LabelUse, v1alpha1.UseSigningKey)
 	metav1.SetMetaDataAnnotation(&secret.ObjectMeta, annotationIssuerKey, f.key.Name)
-	if isImmutable(secret) {
+	if isImmutable(secret) || keyring.Same(secret.Data[ringEntry], ring) {
 		return secret
 	}
 	if secret.Data == nil {
@@ -149,7 +148,8 @@ func (f *keyFacts) secretWith(ring []byte, fresh bool) *corev1.Secret {
 	return secret
 }
 
-// storeRing returns nil only if the Secret now holds exactly this ring.
+// storeRing returns nil only if the Secret now holds this ring. Marks that cannot be set
+// wait for the next look, since nothing depends on them meanwhile.
 func (r *keyReconciler) storeRing(ctx context.Context, f *keyFacts, ring []byte, fresh bool) (err error) {
 	secret := f.secretWith(ring, fresh)
 	if f.secret == nil {
@@ -158,10 +158,10 @@ func (r *keyReconciler) storeRing(ctx context.Context, f *keyFacts, ring []byte,
 		err = r.client.Update(ctx, secret)
 	}
 	switch {
+	case err == nil && keyring.Same(secret.Data[ringEntry], ring), f.secret != nil && keyring.Same(f.secret.Data[ringEntry], ring):
+		return nil
 	case err != nil:
 		return fmt.Errorf("writing Secret %s: %w", secret.Name, err)
-	case bytes.Equal(secret.Data[ringEntry], ring):
-		return nil
 	case isImmutable(f.secret):
 		return errImmutable
 	}

@@ -185,6 +185,46 @@ func TestAFightOverTheSecretMakesOneKeyAndKeepsTheOldOneSigning(t *testing.T) {
 	}
 }
 
+func TestASyncToolThatNeverGivesUpIsBrakedAndStopsNoSigning(t *testing.T) {
+	w := newWorld(t)
+	first := w.addKey("").Status.ActiveKeyID
+	backup := w.secret(ringSecret)
+	w.annotate(w.keyRef("corp"), v1alpha1.AnnotationRotate, "1")
+	w.staged()
+	w.api.drain()
+	start := time.Now()
+	for i := range 100 {
+		w.revertRing(backup)
+		w.patch(w.secretRef(ringSecret), "metadata: {labels: null, annotations: null}")
+		w.patch(w.keyRef("corp"), "metadata: {annotations: {sdjwt.dev/has-key: null, sdjwt.dev/rotated: null}}")
+		if time.Sleep(20 * time.Millisecond); i == 50 {
+			w.addCredential("billing", "")
+		}
+	}
+	w.expect(valid, w.awaitRevision("billing", 1))
+	w.awaitRotatable(v1alpha1.ReasonContested)
+	w.keyStays(first, 2)
+	counts, braked := map[string]int{}, 21+int(time.Since(start).Seconds())
+	for _, write := range w.api.drain() {
+		counts[write]++
+	}
+	if counts["PUT secrets/"+ringSecret] > braked || counts["PATCH issuerkeys/corp"] > braked+1 || counts["PUT issuerkeys/corp/status"] > braked+1 {
+		t.Errorf("writes in %v: %v", time.Since(start), counts)
+	}
+}
+
+func TestACopyOfTheSecretWithOtherWhiteSpaceIsLeftAlone(t *testing.T) {
+	w := newWorld(t)
+	first := w.addKey("").Status.ActiveKeyID
+	copied := w.secret(ringSecret)
+	copied.Data["keyring.json"] = append(copied.Data["keyring.json"], '\n')
+	w.revertRing(copied)
+	w.api.drain()
+	if w.keyStays(first, 1); slices.Contains(w.api.drain(), "PUT secrets/"+ringSecret) {
+		t.Error("the Secret was written")
+	}
+}
+
 func TestASecretOfOtherKeysReplacesNoKeyQuietly(t *testing.T) {
 	for name, replace := range map[string]func(w *world, backup *corev1.Secret){
 		"reverted while the controller is down": func(w *world, backup *corev1.Secret) {

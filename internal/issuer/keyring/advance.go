@@ -137,7 +137,7 @@ const MaxPublished = 64
 // Crowded reports whether a rotation has to wait, because of [MaxPublished].
 func (r *Ring) Crowded(w Wanted, now time.Time) bool {
 	active := r.At(Active)
-	if active == nil || w.Imports || active.Imported || r.At(Next) != nil || w.scheduled(active, now) {
+	if active == nil || w.Imports || w.ActiveLost || r.At(Next) != nil || w.scheduled(active, now) {
 		return false
 	}
 	return (r.requested(w) || !w.fits(active)) && len(r.Published(now)) >= MaxPublished

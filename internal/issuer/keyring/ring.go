@@ -3,6 +3,7 @@
 package keyring
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -146,6 +147,19 @@ func (r *Ring) Encode() ([]byte, error) {
 	return json.Marshal(r)
 }
 
+// Same reports whether stored holds the ring that [Ring.Encode] gave as encoded. Tools
+// that copy a Secret often add white space, which is nothing to fight over.
+func Same(stored, encoded []byte) bool {
+	if bytes.Equal(stored, encoded) {
+		return true
+	}
+	ring, err := Decode(stored)
+	if err == nil {
+		stored, err = ring.Encode()
+	}
+	return err == nil && bytes.Equal(stored, encoded)
+}
+
 // Signer returns the private key of a next or an active key, or nil for a remote one.
 func (k *Key) Signer() *sdjwt.PrivateKey { return k.signer }
 
@@ -171,8 +185,16 @@ func (r *Ring) Precedes(later *Ring) bool {
 		return false
 	}
 	return slices.ContainsFunc(later.Keys, func(key *Key) bool {
-		ours := r.byID(key.Public.ID)
-		return key.Stage != Retired && !r.Knows(key.Public.ID) || key.Stage == Active && ours != nil && ours.Stage == Next
+		switch ours := r.byID(key.Public.ID); {
+		case key.Stage == Retired:
+			return false
+		case ours == nil:
+			return !r.Knows(key.Public.ID)
+		case ours.Stage == key.Stage:
+			return ours.Longest < key.Longest || ours.Since == 0 && key.Since != 0
+		default:
+			return ours.Stage == Next
+		}
 	})
 }
 
