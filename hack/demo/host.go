@@ -18,8 +18,8 @@ import (
 
 // A report is the host's one line of output.
 type report struct {
-	Dir, VerifierURL, ServiceURL string
-	Failure                      string
+	Dir, VerifierURL, IssuanceURL, ServiceURL string
+	Failure                                   string
 }
 
 // An order is a line of the host's input.
@@ -76,14 +76,14 @@ func serveAsHost(ctx context.Context) (err error) {
 		return fail(err)
 	}
 	defer func() { err = errors.Join(err, stage.Close()) }()
-	_, controllerErr := stage.Run("controller")
+	_, controllerErr := stage.Run("controller", stage.IssuanceFlags()...)
 	_, verifierErr := stage.Run("verifier", "--http-listen", stage.Address)
 	if err := errors.Join(controllerErr, verifierErr); err != nil {
 		return fail(err)
 	}
 	service := httptest.NewServer(http.HandlerFunc(payments))
 	defer service.Close()
-	if err := reports.Encode(report{Dir: dir, VerifierURL: "http://" + stage.Address, ServiceURL: service.URL}); err != nil {
+	if err := reports.Encode(report{Dir: dir, VerifierURL: "http://" + stage.Address, IssuanceURL: stage.IssuanceURL(), ServiceURL: service.URL}); err != nil {
 		return err
 	}
 	return obey(ctx, stage)

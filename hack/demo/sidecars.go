@@ -7,7 +7,7 @@ import (
 	"net/http"
 )
 
-// callThroughSidecars is the story's last chapter: the same exchange, between two programs that know nothing of it.
+// callThroughSidecars shows the same exchange, between two programs that know nothing of it.
 func (t *tour) callThroughSidecars() {
 	t.chapter("A guarded call")
 	t.mount("payments-policy")

@@ -23,6 +23,7 @@ func (t *tour) tell() {
 	t.lookForTheRest(presentation)
 	t.refuse(presentation)
 	t.callThroughSidecars()
+	t.letPodsFetch()
 }
 
 func (t *tour) issue() {

@@ -119,8 +119,10 @@ type verdict struct {
 }
 
 // verify asks the verifier what the policy payments makes of a presentation.
-func (t *tour) verify(presentation string) (v verdict) {
-	_, answer := t.request(http.MethodPost, t.host.VerifierURL+"/v1/verify/default/payments", presentation)
+func (t *tour) verify(presentation string) verdict { return t.verifyBy("payments", presentation) }
+
+func (t *tour) verifyBy(policy, presentation string) (v verdict) {
+	_, answer := t.request(http.MethodPost, t.host.VerifierURL+"/v1/verify/default/"+policy, presentation)
 	if json.Unmarshal([]byte(answer), &v) != nil {
 		v.Message = answer
 	}

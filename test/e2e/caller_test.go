@@ -16,8 +16,10 @@ import (
 )
 
 // call has the workload's container fetch a URL, and prints the body and the status.
-func call(url string) command.Command {
-	return inShop.With("exec", "billing", "-c", "app", "--", "curl", "--silent", "--show-error", "--max-time", "10", "--write-out", " %{http_code}", url)
+func call(url string) command.Command { return callFrom("billing", url) }
+
+func callFrom(pod, url string) command.Command {
+	return inShop.With("exec", pod, "-c", "app", "--", "curl", "--silent", "--show-error", "--max-time", "10", "--write-out", " %{http_code}", url)
 }
 
 const sidecar = "http://127.0.0.1:8099/"
@@ -31,13 +33,18 @@ type caller struct {
 
 func startCaller(t *testing.T) caller {
 	t.Helper()
+	return startCallerIn(t, "billing")
+}
+
+func startCallerIn(t *testing.T, pod string) caller {
+	t.Helper()
 	script, err := os.ReadFile("testdata/caller.sh")
 	must(t, err)
 	log, err := os.Create(filepath.Join(t.TempDir(), "calls"))
 	must(t, err)
 	defer log.Close()
 
-	process := exec.CommandContext(t.Context(), "kubectl", "exec", "-i", "-n", "shop", "billing", "-c", "app", "--", "bash", "-c", string(script))
+	process := exec.CommandContext(t.Context(), "kubectl", "exec", "-i", "-n", "shop", pod, "-c", "app", "--", "bash", "-c", string(script))
 	process.Stdout, process.Stderr = log, log
 	input, err := process.StdinPipe()
 	must(t, err)

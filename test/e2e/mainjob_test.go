@@ -43,6 +43,14 @@ func TestMainJob(t *testing.T) {
 }
 
 func (j *job) install(t *testing.T) {
+	j.unpack(t)
+	j.helmInstall(t)
+	kubectl.Run(t, "create", "namespace", "shop")
+	applyREADME(t)
+}
+
+// unpack readies the chart, the image and the operator's namespace.
+func (j *job) unpack(t *testing.T) {
 	packages, _ := filepath.Glob(root + "/bin/sdjwt-operator-*.tgz")
 	if len(packages) != 1 {
 		t.Fatalf("want one packaged chart, found %q", packages)
@@ -55,9 +63,6 @@ func (j *job) install(t *testing.T) {
 
 	kubectl.Run(t, "create", "namespace", "sdjwt-system")
 	kubectl.Run(t, "label", "namespace", "sdjwt-system", "pod-security.kubernetes.io/enforce=restricted")
-	j.helmInstall(t)
-	kubectl.Run(t, "create", "namespace", "shop")
-	applyREADME(t)
 }
 
 func (j *job) helmInstall(t *testing.T) {

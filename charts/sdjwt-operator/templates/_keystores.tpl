@@ -23,6 +23,11 @@
       - serviceAccountToken: {path: vault-login-token, audience: vault, expirationSeconds: 600}
       {{- end }}
 {{- end }}
+{{- if and (include "sdjwt.issuanceURL" .) .Values.issuance.tlsSecretName }}
+- name: issuance-tls
+  secret:
+    secretName: {{ quote .Values.issuance.tlsSecretName }}
+{{- end }}
 {{- with .Values.controller.extraVolumes }}
 {{ toYaml . }}
 {{- end }}
@@ -31,6 +36,9 @@
 {{- define "sdjwt.controllerMounts" -}}
 {{- if .Values.keyStores }}
 - {name: key-stores, mountPath: {{ include "sdjwt.keyStoresFolder" . }}, readOnly: true}
+{{- end }}
+{{- if and (include "sdjwt.issuanceURL" .) .Values.issuance.tlsSecretName }}
+- {name: issuance-tls, mountPath: /issuance-tls, readOnly: true}
 {{- end }}
 {{- with .Values.controller.extraVolumeMounts }}
 {{ toYaml . }}

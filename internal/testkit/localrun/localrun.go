@@ -21,6 +21,8 @@ type Stage struct {
 	Dir string
 	// Address is a free one on loopback, for the verifier.
 	Address string
+	// issuance is another, for the pods' endpoint.
+	issuance string
 
 	running []*exec.Cmd
 }
@@ -32,15 +34,28 @@ func Start(dir string) (*Stage, error) {
 		return nil, err
 	}
 	defer listener.Close() // after the control plane has taken its own ports
+	issuance, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return nil, err
+	}
+	defer issuance.Close()
 	cluster, err := testcluster.Start()
 	if err != nil {
 		return nil, err
 	}
-	s := &Stage{Cluster: cluster, Dir: dir, Address: listener.Addr().String()}
+	s := &Stage{Cluster: cluster, Dir: dir, Address: listener.Addr().String(), issuance: issuance.Addr().String()}
 	if err := os.WriteFile(Kubeconfig(dir), cluster.KubeConfig, 0o600); err != nil {
 		return nil, errors.Join(err, s.Close())
 	}
 	return s, nil
+}
+
+// IssuanceURL is the audience of pods' tokens, for a controller that has [Stage.IssuanceFlags].
+func (s *Stage) IssuanceURL() string { return "https://" + s.issuance }
+
+// IssuanceFlags have the controller serve pods.
+func (s *Stage) IssuanceFlags() []string {
+	return []string{"--issuance-listen", s.issuance, "--issuance-url", s.IssuanceURL()}
 }
 
 // Kubeconfig returns the administrator's kubeconfig of the stage in dir.

@@ -41,7 +41,7 @@ func (b *bench) startController() error {
 	}
 	b.metricsAddress = listener.Addr().String()
 	listener.Close()
-	b.controller, err = b.Run("controller", "--metrics-bind-address", b.metricsAddress, "--key-stores="+b.keyStores)
+	b.controller, err = b.Run("controller", append(b.IssuanceFlags(), "--metrics-bind-address", b.metricsAddress, "--key-stores="+b.keyStores)...)
 	return err
 }
 

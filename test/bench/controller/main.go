@@ -18,13 +18,17 @@ func main() {
 	small := flag.Int("small", 1000, "credentials to issue against the floor")
 	large := flag.Int("large", 10_000, "credentials for memory, restart and rotation")
 	onlyVault := flag.Bool("only-vault", false, "measure only issuing with a key in Vault")
+	onlyPods := flag.Bool("only-pods", false, "measure only issuing to pods")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	var err error
-	if !*onlyVault {
+	if !*onlyVault && !*onlyPods {
 		err = onNewCluster(ctx, func(b *bench) error { return b.run(*small, *large) })
 	}
-	if err == nil {
+	if err == nil && !*onlyVault {
+		err = onNewCluster(ctx, func(b *bench) error { return b.issueToPods(*small) })
+	}
+	if err == nil && !*onlyPods {
 		err = issueWithVault(ctx, *small)
 	}
 	stop()
