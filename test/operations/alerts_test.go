@@ -53,6 +53,7 @@ var alertCases = []alertCase{
 	{"SDJWTGrantWithdrawn", `sdjwt_issuer_key_ungranted_tokens`, "0x30", "1x30", 1},
 	{"SDJWTIssuerKeyManagedElsewhere", `sdjwt_issuer_key_managed_elsewhere`, "0x30", "1x30", 15},
 	{"SDJWTWritesContested", `sdjwt_contested_writes_total`, "0+1x3 3x30", "0+1x30", 16},
+	{"SDJWTPodsCannotFetch", `sdjwt_issuance_requests_total{result="temporarily_unavailable"}`, "0+1x3 3x30", "0+1x30", 11},
 	{"SDJWTPolicyInAudit", `sdjwt_audited_refusals_total`, "0+1x1300 1300x200", "0+1x1500", 1441},
 }
 
@@ -60,6 +61,7 @@ var alertCases = []alertCase{
 // thousand verdicts a minute of which SDJWTVerifierSlow takes a share.
 const background = `
   - {series: 'sdjwt_verdicts_total{reason="Revoked"}', values: 0+50x30}
+  - {series: 'sdjwt_issuance_requests_total{result="invalid_client"}', values: 0+50x30}
   - {series: 'sdjwt_verdict_duration_seconds_bucket{le="1"}', values: 0+1000x30}
   - {series: 'sdjwt_verdict_duration_seconds_bucket{le="+Inf"}', values: 0+1000x30}`
 

@@ -1,12 +1,15 @@
 package operations
 
 import (
+	"crypto/tls"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"net/url"
+	"os"
 	"os/exec"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -67,7 +70,12 @@ var metricName = regexp.MustCompile(`\b(sdjwt|leader_election)_[a-z_]+`)
 func TestTheDashboardAndTheAlertsOnARealPrometheus(t *testing.T) {
 	program := testserver.Program(t, "prometheus")
 	s := newSite(t, testcluster.Root())
-	controller := s.run(current(t), "controller", "--namespaces=default", "--key-stores", s.keyStores(), "--leader-elect", "--leader-election-namespace=default")
+	issuance, authority, certificates := testserver.FreeAddress(t), testserver.NewAuthority(t, nil), t.TempDir()
+	authority.WriteLoopback(t, certificates)
+	must(t, os.WriteFile(filepath.Join(certificates, "ca.crt"), authority.PEM(), 0o600))
+	pod := &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: authority.Pool()}}, Timeout: 5 * time.Second}
+	controller := s.run(current(t), "controller", "--namespaces=default", "--key-stores", s.keyStores(), "--leader-elect", "--leader-election-namespace=default",
+		"--issuance-listen", issuance, "--issuance-url", "https://"+issuance, "--issuance-tls-dir", certificates)
 	verifier := s.run(current(t), "verifier", "--namespaces=default")
 	p := startPrometheus(t, program, controller.metrics, verifier.metrics)
 	work := s.exerciseEverything(verifier)
@@ -79,6 +87,7 @@ func TestTheDashboardAndTheAlertsOnARealPrometheus(t *testing.T) {
 	}
 	testcluster.Eventually(t, func() (missing error) {
 		work()
+		_, missing = bodyOf(pod.Post("https://"+issuance+"/nonce", "", nil)) //nolint:bodyclose // bodyOf closes it
 		time.Sleep(250 * time.Millisecond)
 		queries = slices.DeleteFunc(queries, func(query string) bool {
 			err := p.hasData(query)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"sigs.k8s.io/controller-runtime/pkg/envtest"
 
@@ -63,8 +64,10 @@ func TestAMissingNamespaceStopsNoOther(t *testing.T) {
 	s.kubectl.Run(t, "create", "namespace", "gone")
 	s.applySamples("gone")
 	s.grant("gone")
+	returned := time.Now()
 	s.awaitReadable("gone", 1, controller, verifier)
 	testcluster.Eventually(t, verifier.gives(t, "gone/payments", s.secret("gone", "billing"), valid))
+	t.Log("served again after", time.Since(returned).Round(time.Second))
 }
 
 // The key is in platform, and serves shop. Each loses its Roles in turn, with its objects in place.

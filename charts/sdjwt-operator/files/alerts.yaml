@@ -124,3 +124,10 @@ groups:
     annotations:
       summary: For a day, the policy {{ $labels.namespace }}/{{ $labels.policy }} has let calls through that it would refuse, because its mode is Audit.
       runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtpolicyinaudit
+  - alert: SDJWTPodsCannotFetch
+    expr: sum(rate(sdjwt_issuance_requests_total{result="temporarily_unavailable"}[5m])) > 0
+    for: 10m
+    labels: {severity: critical}
+    annotations:
+      summary: The controller cannot give pods their credentials, and theirs will run out.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtpodscannotfetch
