@@ -63,7 +63,8 @@ const { credentialResponse } = await wallet.retrieveCredentials({
 });
 
 // This verifier fetches the status list too, and checks it with the same key.
-const verifier = new SDJwtVcInstance({ hasher: digest, verifier: await ES256.getVerifier(request.issuerKey) });
+const byIssuer = await ES256.getVerifier(request.issuerKey);
+const verifier = new SDJwtVcInstance({ hasher: digest, verifier: byIssuer, statusVerifier: byIssuer });
 const claims = [];
 for (const { credential } of credentialResponse.credentials) {
   const { payload } = await verifier.verify(credential);
