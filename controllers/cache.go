@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"maps"
 
 	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/types"
@@ -43,11 +45,16 @@ func ManagerOptions(namespaces []string) (manager.Options, error) {
 	return manager.Options{Scheme: scheme, Cache: options, NewCache: kubecache.ForManager}, nil
 }
 
-// These take the place of a Secret's data in the cache. No real entry can have such a name.
+// These annotations take the place of a Secret's data in the cache, where a map of their
+// own would cost more than they do. No real annotation can have such a name.
 const (
-	digestEntry = "(digest)"
-	chainEntry  = "(chain)"
+	cachedDigest = "(digest)"
+	cachedChain  = "(chain)"
 )
+
+// usualLabels are those of most credentials' Secrets, which share this map in the cache.
+// The cache hands out copies, so nothing writes to it.
+var usualLabels = map[string]string{v1alpha1.LabelUse: v1alpha1.UseCredential}
 
 // slim drops what the controllers do not read from the cache. Of Secrets, only the
 // sources of claims keep their data, so no token and no private key is cached.
@@ -60,6 +67,9 @@ func slim(object any) (any, error) {
 		if o.Labels[v1alpha1.LabelUse] != v1alpha1.UseClaims {
 			keepDigest(o)
 		}
+		if maps.Equal(o.Labels, usualLabels) {
+			o.Labels = usualLabels
+		}
 	case *v1alpha1.SDCredential:
 		delete(o.Annotations, corev1.LastAppliedConfigAnnotation)
 	}
@@ -69,14 +79,13 @@ func slim(object any) (any, error) {
 // keepDigest replaces a Secret's data by digests of the operator's own entries and of
 // their token's certificates. What others have added counts for nothing.
 func keepDigest(secret *corev1.Secret) {
-	if secret.Data[digestEntry] != nil {
+	if secret.Annotations[cachedDigest] != "" {
 		return
 	}
-	secret.Data = issuance.OwnEntries(secret.Data)
-	chain := issuance.ChainOf(secret.Data)
-	if secret.Data = map[string][]byte{digestEntry: receipt.DigestOf(secret.Data)}; chain != "" {
-		secret.Data[chainEntry] = []byte(chain)
-	}
+	own := issuance.OwnEntries(secret.Data)
+	secret.Data = nil
+	metav1.SetMetaDataAnnotation(&secret.ObjectMeta, cachedDigest, string(receipt.DigestOf(own)))
+	secret.Annotations[cachedChain] = issuance.ChainOf(own)
 }
 
 // uses is an index by the objects that one depends on, each as in [use].
@@ -107,7 +116,10 @@ func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {
 
 func usedByCredential(object client.Object) []string {
 	c := object.(*v1alpha1.SDCredential)
-	used := []string{use(usesKey, c.Spec.IssuerKeyRef.From(c.Namespace)), use(usesOutput, outputOf(c))}
+	used := []string{use(usesKey, c.Spec.IssuerKeyRef.From(c.Namespace))}
+	if output := outputOf(c); output.Name != c.Name { // or else it is found by name, which takes no memory
+		used = append(used, use(usesOutput, output))
+	}
 	for _, source := range c.Spec.ClaimsFrom {
 		if ref := source.SecretKeyRef; ref != nil {
 			used = append(used, use(usesSecret, nameIn(c.Namespace, ref.Name)))
@@ -150,6 +162,16 @@ func (o *operator) credentials(ctx context.Context, options ...client.ListOption
 	var list v1alpha1.SDCredentialList
 	err := o.client.List(ctx, &list, append(options, client.UnsafeDisableDeepCopy)...)
 	return list.Items, err
+}
+
+// writersOf returns the SDCredentials that name a Secret as theirs.
+func (o *operator) writersOf(ctx context.Context, secret types.NamespacedName) ([]v1alpha1.SDCredential, error) {
+	writers, err := o.credentials(ctx, using(usesOutput, secret))
+	namesake, findErr := find[v1alpha1.SDCredential](ctx, o.client, secret)
+	if namesake != nil && outputOf(namesake) == secret {
+		writers = append(writers, *namesake)
+	}
+	return writers, errors.Join(err, findErr)
 }
 
 // find returns nil for an object that does not exist.

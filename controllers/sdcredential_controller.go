@@ -73,7 +73,7 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 		return reconcile.Result{RequeueAfter: unseenInterval}, nil
 	case facts.Presence != role.Present:
 		r.forget(name)
-	case facts.Secret.Fault != nil:
+	case facts.Secret.Contended():
 		return reconcile.Result{RequeueAfter: pollInterval}, nil
 	}
 	return reconcile.Result{}, nil

@@ -55,7 +55,8 @@ func (r *credentialReconciler) sign(ctx context.Context, f *role.Facts, judge *i
 	}
 	r.gates.Leave(f.Name)
 
-	if err := r.storeSecret(ctx, f, data, signedNote); err != nil {
+	stored, err := r.storeSecret(ctx, f, data, signedNote)
+	if err != nil {
 		if refused := apierrors.IsForbidden(err) || apierrors.IsInvalid(err) || isRace(err); step.Spare != nil && !refused {
 			r.ledger.Sent(step.Spare)
 		}
@@ -72,7 +73,7 @@ func (r *credentialReconciler) sign(ctx context.Context, f *role.Facts, judge *i
 
 	// The entries are in use even if admission has taken the receipt off the Secret.
 	err = r.ledger.Admit(ctx, f.Key.Name, note.Holder(), note.Entries)
-	secret, readErr := r.readSecret(ctx, f.Credential)
+	secret, readErr := r.describeSecret(ctx, stored, f.Credential)
 	f.Secret, f.Pace = secret, r.readPace(f.Name)
 	return errors.Join(err, readErr)
 }

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/equality"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -23,6 +24,11 @@ func (r *credentialReconciler) readSecret(ctx context.Context, credential *v1alp
 	if err != nil {
 		return role.Secret{}, err
 	}
+	return r.describeSecret(ctx, secret, credential)
+}
+
+// describeSecret takes a Secret as the cache has it, or nil.
+func (r *credentialReconciler) describeSecret(ctx context.Context, secret *corev1.Secret, credential *v1alpha1.SDCredential) (_ role.Secret, err error) {
 	found := role.Secret{Name: outputOf(credential).Name, Tenure: tenureOf(secret, credential)}
 	switch found.Tenure {
 	case role.Vacant:
@@ -30,7 +36,8 @@ func (r *credentialReconciler) readSecret(ctx context.Context, credential *v1alp
 	case role.Foreign:
 		found.Fault = conflict(secret)
 	default:
-		found.Version, found.Digest, found.Chain = secret.ResourceVersion, secret.Data[digestEntry], string(secret.Data[chainEntry])
+		found.Version, found.Digest, found.Chain = secret.ResourceVersion, receipt.Digest(secret.Annotations[cachedDigest]), secret.Annotations[cachedChain]
+		found.Untidy = !equality.Semantic.DeepEqual(dressed(secret, credential).ObjectMeta, secret.ObjectMeta)
 		var note *receipt.Receipt
 		if note, err = r.admit(ctx, secret); note != nil && note.Holder().NamespacedName == client.ObjectKeyFromObject(credential) {
 			found.Receipt = note
@@ -100,7 +107,7 @@ func (r *credentialReconciler) freshSecret(ctx context.Context, credential *v1al
 // checkRivals gives a free name to the oldest object that wants it, and among
 // equals to the first by name.
 func (r *credentialReconciler) checkRivals(ctx context.Context, credential *v1alpha1.SDCredential) (*role.Fault, error) {
-	rivals, err := r.credentials(ctx, using(usesOutput, outputOf(credential)))
+	rivals, err := r.writersOf(ctx, outputOf(credential))
 	first := credential
 	for i, rival := range rivals {
 		if cmp.Or(rival.CreationTimestamp.Compare(first.CreationTimestamp.Time), strings.Compare(rival.Name, first.Name)) < 0 {

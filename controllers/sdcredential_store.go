@@ -9,7 +9,6 @@ import (
 	"strings"
 
 	corev1 "k8s.io/api/core/v1"
-	"k8s.io/apimachinery/pkg/api/equality"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -25,9 +24,9 @@ const (
 	annotationTemplateAnnotations = "sdjwt.dev/template-annotations"
 )
 
-// dress gives a Secret the metadata that it should have.
-func dress(secret *corev1.Secret, credential *v1alpha1.SDCredential) {
-	template := credential.Spec.SecretTemplate
+// dressed returns a copy of a Secret with the metadata that it should have.
+func dressed(stored *corev1.Secret, credential *v1alpha1.SDCredential) *corev1.Secret {
+	secret, template := stored.DeepCopy(), credential.Spec.SecretTemplate
 	metav1.SetMetaDataLabel(&secret.ObjectMeta, v1alpha1.LabelUse, v1alpha1.UseCredential)
 	if secret.Annotations == nil {
 		secret.Annotations = map[string]string{}
@@ -52,6 +51,7 @@ func dress(secret *corev1.Secret, credential *v1alpha1.SDCredential) {
 			APIVersion: v1alpha1.GroupVersion.String(), Kind: credentialKind, Name: credential.Name, UID: credential.UID, Controller: new(true),
 		})
 	}
+	return secret
 }
 
 // secretRef returns an empty Secret with the name and version that the facts were read from.
@@ -81,12 +81,13 @@ func (r *credentialReconciler) wholeSecret(ctx context.Context, f *role.Facts) (
 	return secret, err
 }
 
-// storeSecret replaces the operator's entries, and keeps those that others have added.
-func (r *credentialReconciler) storeSecret(ctx context.Context, f *role.Facts, data map[string][]byte, signedReceipt string) (err error) {
+// storeSecret replaces the operator's entries, and keeps those that others have added. It returns
+// what the API server made of that.
+func (r *credentialReconciler) storeSecret(ctx context.Context, f *role.Facts, data map[string][]byte, signedReceipt string) (_ *corev1.Secret, err error) {
 	secret := secretRef(f)
 	if f.Secret.Tenure != role.Vacant {
 		if secret, err = r.wholeSecret(ctx, f); err != nil {
-			return err
+			return nil, err
 		}
 	}
 	replaced := issuance.OwnEntries(secret.Data)
@@ -96,16 +97,19 @@ func (r *credentialReconciler) storeSecret(ctx context.Context, f *role.Facts, d
 			data[name] = value
 		}
 	}
-	dress(secret, f.Credential)
+	secret = dressed(secret, f.Credential)
 	secret.Data, secret.Annotations[receipt.Annotation] = data, signedReceipt
 	if f.Secret.Tenure == role.Vacant {
-		return r.wroteSecret(f, secret, r.client.Create(ctx, secret))
+		return secret, r.wroteSecret(f, secret, r.client.Create(ctx, secret))
 	}
-	return r.wroteSecret(f, secret, r.client.Update(ctx, secret))
+	return secret, r.wroteSecret(f, secret, r.client.Update(ctx, secret))
 }
 
 // tidySecret puts the metadata right, and leaves the data as it is.
 func (r *credentialReconciler) tidySecret(ctx context.Context, f *role.Facts) error {
+	if !f.Secret.Untidy {
+		return nil
+	}
 	stored, err := r.freshSecret(ctx, f.Credential)
 	if err != nil {
 		return err
@@ -113,16 +117,12 @@ func (r *credentialReconciler) tidySecret(ctx context.Context, f *role.Facts) er
 	if stored == nil || stored.ResourceVersion != f.Secret.Version {
 		return errSecretChanged
 	}
-	secret := stored.DeepCopy()
-	if dress(secret, f.Credential); equality.Semantic.DeepEqual(secret.ObjectMeta, stored.ObjectMeta) {
-		return nil
-	}
 	patch := client.MergeFromWithOptions(stored, client.MergeFromWithOptimisticLock{})
-	data, err := patch.Data(secret)
+	data, err := patch.Data(dressed(stored, f.Credential))
 	if err != nil {
 		return err
 	}
-	secret = secretRef(f) // the answer fills it in
+	secret := secretRef(f) // the answer fills it in
 	return r.wroteSecret(f, secret, r.client.Patch(ctx, secret, client.RawPatch(patch.Type(), data)))
 }
 

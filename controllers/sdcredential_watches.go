@@ -68,9 +68,13 @@ func (r *credentialReconciler) credentialChanged(ctx context.Context, c change) 
 		r.ledger.Deleted(ledger.Owner{NamespacedName: c.name, UID: before.UID})
 	}
 	if gone || before != nil && outputOf(before) != outputOf(after) {
-		r.wake(ctx, r.credentialQueue.Soon, using(usesOutput, outputOf(before)))
+		r.wakeWriters(ctx, outputOf(before), nil)
 	}
 	statusOnly := before != nil && !gone && before.Generation == after.Generation && maps.Equal(before.Annotations, after.Annotations)
+	// What pods are offered depends on the status, so its echo counts for them.
+	if statusOnly && !c.routine && r.written.echoesCredential(after) && after.Spec.Holder.Binding != v1alpha1.BindingPod {
+		return
+	}
 	if c.routine || statusOnly {
 		r.credentialQueue.Later(c.name)
 	} else {
@@ -83,10 +87,20 @@ func (r *credentialReconciler) secretChanged(ctx context.Context, c change) {
 		return
 	}
 	r.wake(ctx, r.credentialQueue.Soon, using(usesSecret, c.name))
-	if c.after == nil {
-		r.wake(ctx, r.credentialQueue.Soon, using(usesOutput, c.name))
-	} else { // mostly the echo of a write of ours
-		r.wake(ctx, r.credentialQueue.Later, using(usesOutput, c.name))
+	r.wakeWriters(ctx, c.name, c.after)
+}
+
+// wakeWriters adds the credentials that name a Secret, but for the one whose own write
+// this version is. secret is nil if the name has become free.
+func (r *credentialReconciler) wakeWriters(ctx context.Context, name types.NamespacedName, secret client.Object) {
+	writers, err := r.writersOf(ctx, name)
+	logUnlisted(ctx, err)
+	for i := range writers {
+		if writer := client.ObjectKeyFromObject(&writers[i]); secret == nil {
+			r.credentialQueue.Soon(writer)
+		} else if !r.written.echoesSecret(writer, secret) {
+			r.credentialQueue.Later(writer)
+		}
 	}
 }
 

@@ -64,6 +64,23 @@ func (w *written) secret(owner types.NamespacedName, cached *corev1.Secret) (_ *
 	return cached, true
 }
 
+// echoesCredential reports whether the cache has just caught up with a write of ours, which
+// then needs neither keeping nor another pass.
+func (w *written) echoesCredential(cached client.Object) bool {
+	return echoes(&w.credentials, client.ObjectKeyFromObject(cached), cached)
+}
+
+// echoesSecret is [written.echoesCredential] for an owner's Secret.
+func (w *written) echoesSecret(owner types.NamespacedName, cached client.Object) bool {
+	return echoes(&w.secrets, owner, cached)
+}
+
+func echoes(writes *sync.Map, name types.NamespacedName, cached client.Object) bool {
+	value, _ := writes.Load(name)
+	last, ok := value.(client.Object)
+	return ok && last.GetResourceVersion() == cached.GetResourceVersion() && writes.CompareAndDelete(name, value)
+}
+
 func (w *written) forget(owner types.NamespacedName) {
 	w.credentials.Delete(owner)
 	w.secrets.Delete(owner)

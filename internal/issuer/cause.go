@@ -38,7 +38,7 @@ func (f *Facts) causeToIssue(now time.Time) Cause {
 		return SecretMissing
 	case !s.intact():
 		return SecretDamaged
-	case !f.fulfilled():
+	case !f.fulfilled(), f.ForPods() != (s.Receipt.Pods != nil):
 		return InputsChanged
 	case s.Tenure == Predecessor || !f.holdsLiveToken():
 		return TokenDead

@@ -108,6 +108,9 @@ type Secret struct {
 	// Fault is why the name is not this object's to use.
 	Fault *Fault
 
+	// Untidy says that its labels, annotations or owner are not what they should be.
+	Untidy bool
+
 	// Receipt is set if it is genuine, and was made for this name.
 	Receipt *receipt.Receipt
 	// Digest stands for the operator's entries, and Chain for their token's x5c.
@@ -128,6 +131,9 @@ type Pace struct {
 	Turn    time.Time
 	Repairs Repairs
 }
+
+// Contended reports whether the name is another's. No watch need show when that ends.
+func (s *Secret) Contended() bool { return s.Fault != nil }
 
 // intact reports whether the Secret holds what the receipt vouches for.
 func (s *Secret) intact() bool { return s.Receipt != nil && s.Receipt.Data == s.Digest.Stamp(nil) }
