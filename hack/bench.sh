@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-printf '\n## The library\n\n| Work | Time | Floor | Ratio | Goal |\n| --- | --- | --- | --- | --- |\n'
+printf '\n## The library\n\n| Work | Time | Floor | Ratio |\n| --- | --- | --- | --- |\n'
 test/bench/peers/run.sh
 
 printf '\n## The verifier\n\n'

@@ -32,12 +32,14 @@ tls:
 
 controller:
   replicas: 1
+  gogc: "50"
   resources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 1Gi}
 
 verifier:
   replicas: 1
+  gogc: "200"
   resources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 1Gi}

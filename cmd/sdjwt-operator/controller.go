@@ -87,7 +87,6 @@ func (f *controllerFlags) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	defer paceCollector(30, 12<<20)() // its heap is mostly cache, which needs no room to double
 	return mgr.Start(ctx)
 }
 

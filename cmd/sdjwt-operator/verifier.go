@@ -67,7 +67,6 @@ func (f *verifierFlags) run(ctx context.Context) error {
 	o.Namespaces, o.Log = f.namespaces, os.Stderr
 	o.RedisPassword = strings.TrimRight(os.Getenv("SDJWT_REDIS_PASSWORD"), "\r\n") // Secrets made from files end in one
 	o.SentinelPassword = strings.TrimRight(os.Getenv("SDJWT_REDIS_SENTINEL_PASSWORD"), "\r\n")
-	defer paceCollector(100, 32<<20)()
 	return verifier.Run(ctx, cluster, *o)
 }
 

@@ -100,6 +100,7 @@ spec:
             - name: GOMEMLIMIT
               valueFrom:
                 resourceFieldRef: {resource: limits.memory, divisor: "1"}
+            - {name: GOGC, value: "200"}
           ports:
             - {name: metrics, containerPort: 9090}
             - {name: probes, containerPort: 8081}

@@ -80,8 +80,6 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 	}
 	defer closeStore()
 
-	lines := &batchWriter{out: cmp.Or(o.Log, io.Discard)}
-	defer lines.flush()
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	keys := trust.NewCluster()
@@ -90,7 +88,7 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 		Cluster:     keys,
 		MaxInFlight: cmp.Or(o.MaxInFlight, DefaultMaxInFlight),
 		Metrics:     webhook.NewMetrics(registry),
-		Log:         slog.New(slog.NewJSONHandler(lines, nil)),
+		Log:         slog.New(slog.NewJSONHandler(cmp.Or(o.Log, io.Discard), nil)),
 	}
 	watch, err := newWatch(ctx, countingErrors(cluster, registry, len(o.Namespaces) > 0), o.Namespaces, endpoints)
 	if err != nil {

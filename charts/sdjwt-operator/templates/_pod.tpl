@@ -90,15 +90,18 @@ readinessProbe:
 {{- end }}
 {{- end }}
 
+{{- define "sdjwt.env" -}}
+- name: GOMEMLIMIT
+  valueFrom:
+    resourceFieldRef: {resource: limits.memory, divisor: "1"}
+{{- with (get (first .).Values (last .)).gogc }}
+- {name: GOGC, value: {{ quote . }}}
+{{- end }}
+{{- end }}
+
 {{/* The rest take no argument. */}}
 
 {{- define "sdjwt.ports" -}}
 - {name: metrics, containerPort: 9090}
 - {name: probes, containerPort: 8081}
-{{- end }}
-
-{{- define "sdjwt.env" -}}
-- name: GOMEMLIMIT
-  valueFrom:
-    resourceFieldRef: {resource: limits.memory, divisor: "1"}
 {{- end }}

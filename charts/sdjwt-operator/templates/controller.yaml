@@ -41,7 +41,7 @@ spec:
             - --issuance-tls-dir=/issuance-tls
             {{- end }}
           env:
-            {{- include "sdjwt.env" . | nindent 12 }}
+            {{- include "sdjwt.env" $controller | nindent 12 }}
             {{- with .Values.controller.extraEnv }}
             {{- toYaml . | nindent 12 }}
             {{- end }}

@@ -44,7 +44,7 @@ spec:
             - {{ printf "--allow-private-addresses=%s" (join "," .) | quote }}
             {{- end }}
           env:
-            {{- include "sdjwt.env" . | nindent 12 }}
+            {{- include "sdjwt.env" $verifier | nindent 12 }}
             {{- with $store.passwordSecret }}
             - name: SDJWT_REDIS_PASSWORD
               valueFrom:

@@ -162,13 +162,7 @@ func Verify(alg string, key crypto.PublicKey, message, signature []byte) error {
 	if err != nil {
 		return err
 	}
-	var valid bool
-	if alg == "ES256" {
-		valid = verifyES256(key.(*ecdsa.PublicKey), message, signature)
-	} else {
-		valid = a.verifier.Verify(message, signature, key) == nil
-	}
-	if !valid {
+	if a.verifier.Verify(message, signature, key) != nil {
 		return ErrSignature
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"syscall"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
@@ -74,6 +75,17 @@ func (s *Stage) Run(subcommand string, flags ...string) (*exec.Cmd, error) {
 	}, flags...)...)
 }
 
+// Environment returns this process's, and the GOGC that the chart gives the controller or
+// the verifier. A GOGC of this process's own comes later, and so it wins.
+func Environment(component string) ([]string, error) {
+	manifest, err := os.ReadFile(filepath.Join(testcluster.Root(), "config", "default", component+".yaml"))
+	match := regexp.MustCompile(`name: GOGC, value: "(\w+)"`).FindSubmatch(manifest)
+	if match == nil {
+		return nil, errors.Join(err, fmt.Errorf("found no GOGC in the %s's manifest", component))
+	}
+	return append([]string{"GOGC=" + string(match[1])}, os.Environ()...), nil
+}
+
 // Launch starts a program in the stage's folder, and logs to a file named after the subcommand.
 func (s *Stage) Launch(program, subcommand string, flags ...string) (*exec.Cmd, error) {
 	log, err := os.OpenFile(filepath.Join(s.Dir, subcommand+".log"), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
@@ -83,6 +95,11 @@ func (s *Stage) Launch(program, subcommand string, flags ...string) (*exec.Cmd, 
 	defer log.Close()
 	command := exec.Command(filepath.Join(Programs(), program), append([]string{subcommand}, flags...)...)
 	command.Dir, command.Stdout, command.Stderr = s.Dir, log, log
+	if program == "sdjwt-operator" {
+		if command.Env, err = Environment(subcommand); err != nil {
+			return nil, err
+		}
+	}
 	if err := command.Start(); err != nil {
 		return nil, fmt.Errorf("starting the %s (has `make build` run?): %w", subcommand, err)
 	}

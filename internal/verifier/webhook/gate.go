@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"runtime"
+	"runtime/metrics"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -33,7 +33,8 @@ const (
 	maxJudgedBytes = 1 << 20
 	maxTurnWait    = 5 * time.Second
 
-	lookEvery = 16
+	// minBacklog is more goroutines than wait for a core in a verifier that keeps up.
+	minBacklog = 256
 )
 
 var errOverloaded = refusalOf(sdjwt.Unavailable.Errorf("the verifier is overloaded; try again, or run more replicas"))
@@ -41,18 +42,26 @@ var errOverloaded = refusalOf(sdjwt.Unavailable.Errorf("the verifier is overload
 // A gate bounds the requests being judged, and the bytes that they hold. A request
 // enters once it has been read, so a slow client takes no place.
 type gate struct {
-	maxInFlight                int64
-	inFlight, heldBytes, alone atomic.Int64
-	turnstile                  chan struct{} // has room for one request a core
-	judgedBytes                *semaphore.Weighted
+	maxInFlight         int64
+	inFlight, heldBytes atomic.Int64
+	backlog             func() int64
+	judgedBytes         *semaphore.Weighted
 }
 
 func newGate(maxInFlight int) *gate {
 	return &gate{
 		maxInFlight: int64(maxInFlight),
-		turnstile:   make(chan struct{}, runtime.GOMAXPROCS(0)),
+		backlog:     waitingForACore,
 		judgedBytes: semaphore.NewWeighted(maxJudgedBytes),
 	}
+}
+
+// waitingForACore counts the goroutines that could run. Judging seldom blocks, so when
+// the CPU runs out, requests queue there, before any handler can count them.
+func waitingForACore() int64 {
+	sample := []metrics.Sample{{Name: "/sched/goroutines/runnable:goroutines"}}
+	metrics.Read(sample)
+	return int64(sample[0].Value.Uint64())
 }
 
 // A ticket is one request's share of a gate. Its owner calls leave.
@@ -78,20 +87,8 @@ func (t *ticket) enter(ctx context.Context) bool {
 		return false
 	}
 	t.entered = true
-	inFlight := t.gate.inFlight.Add(1)
-	if inFlight > t.gate.maxInFlight {
-		return false
-	}
-	// Judging seldom blocks, so a backlog would wait unseen in the scheduler. Instead it
-	// waits at the turnstile, and each in turn yields, so that newcomers are read and
-	// counted, or turned away, first. Yielding wakes an idle thread, so a request that
-	// seems alone does so only now and then.
-	if inFlight > 1 || t.gate.alone.Add(1)%lookEvery == 0 {
-		t.gate.turnstile <- struct{}{}
-		runtime.Gosched()
-		<-t.gate.turnstile
-	}
-	return true
+	g := t.gate
+	return g.inFlight.Add(1) <= g.maxInFlight && g.backlog() <= max(g.maxInFlight, minBacklog)
 }
 
 func (t *ticket) awaitTurn(ctx context.Context) bool {

@@ -5,8 +5,11 @@ import (
 	"encoding/json"
 	"io"
 	"net/http"
+	"runtime"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -129,6 +132,30 @@ func TestOverloadIsTurnedAwayAndUsesNothingUp(t *testing.T) {
 	large.leave()
 	if shed := testutil.ToFloat64(f.Metrics.shed); shed != 3 || f.gate.inFlight.Load() != 0 || f.gate.heldBytes.Load() != 0 {
 		t.Errorf("%v shed, %d in flight, %d bytes held", shed, f.gate.inFlight.Load(), f.gate.heldBytes.Load())
+	}
+}
+
+func TestABacklogForTheCPUIsOverloadToo(t *testing.T) {
+	f := newFixture(t)
+	presentation := f.credential.Present()
+	f.gate.backlog = func() int64 { return minBacklog + 1 }
+	f.expect(t, guardRequest("p", "GET /", presentation), http.StatusServiceUnavailable, "overloaded")
+	f.gate.backlog = func() int64 { return minBacklog }
+	f.expect(t, guardRequest("p", "GET /", presentation), http.StatusOK, `"allow":true`)
+
+	var done atomic.Bool
+	var busy sync.WaitGroup
+	for range 4 * runtime.GOMAXPROCS(0) {
+		busy.Go(func() {
+			for !done.Load() {
+				runtime.Gosched()
+			}
+		})
+	}
+	waiting := waitingForACore()
+	done.Store(true)
+	if busy.Wait(); waiting == 0 {
+		t.Error("no goroutine was seen to wait for a core")
 	}
 }
 

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Prints table rows (work, time, floor, ratio, goal) for the library, its peer, its
+# Prints table rows (work, time, floor, ratio) for the library, its peer, its
 # growth and its limits. The peer needs Node.js and npm.
 set -euo pipefail
 here=$(cd "$(dirname "$0")" && pwd)

@@ -1,4 +1,4 @@
-# Turns the output of Go's benchmarks into rows: work, time, floor, ratio, goal.
+# Turns the output of Go's benchmarks into rows: work, time, floor, ratio.
 BEGIN { FS = "\t" }
 
 function span(ns) {
@@ -7,7 +7,7 @@ function span(ns) {
 
 function size(bytes) { return sprintf("%.0f KiB", bytes / 1024) }
 
-function row(work, time, floor, ratio, goal) { printf "| %s | %s | %s | %s | %s |\n", work, time, floor, ratio, goal }
+function row(work, time, floor, ratio) { printf "| %s | %s | %s | %s |\n", work, time, floor, ratio }
 
 /^Benchmark/ && NF > 2 {
 	kind = name = $1
@@ -23,19 +23,18 @@ function row(work, time, floor, ratio, goal) { printf "| %s | %s | %s | %s | %s 
 	bytes = metric["B/op"]
 
 	if (kind == "BenchmarkVerify") {
-		goal = name == "first seen" ? "1.15× or less" : name == "known credential" ? "0.65× or less" : "a peer"
-		row("Verify, " name, span(time), span(metric["floor-ns/op"]), sprintf("%.2f×", metric["x-floor"]), goal)
+		row("Verify, " name, span(time), span(metric["floor-ns/op"]), sprintf("%.2f×", metric["x-floor"]))
 	} else if (kind == "BenchmarkGrowth") {
 		# The floor is the size before, scaled up.
 		count = metric["disclosures"]
 		scale = count > lastCount && lastCount ? count / lastCount : 0
 		row("Growth, " name " disclosures", span(time) ", " size(bytes),
 			scale ? span(lastTime * scale) ", " size(lastBytes * scale) : "",
-			scale ? sprintf("%.2f×, %.2f×", time / lastTime / scale, bytes / lastBytes / scale) : "", scale ? "about 1× or less" : "")
+			scale ? sprintf("%.2f×, %.2f×", time / lastTime / scale, bytes / lastBytes / scale) : "")
 		lastCount = count
 		lastTime = time
 		lastBytes = bytes
 	} else {
-		row("Refuse past the limit, " name, span(time) ", " size(bytes), "", "", "quick, in little memory")
+		row("Refuse past the limit, " name, span(time) ", " size(bytes), "", "")
 	}
 }

@@ -22,6 +22,8 @@ import (
 
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/localrun"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
@@ -34,9 +36,10 @@ var (
 
 func TestMain(m *testing.M) { os.Exit(testcluster.Run(m, &cluster)) }
 
-// A rig is a verifier with default flags that logs to a file, and its issuer.
+// A rig is a verifier with default flags and the chart's GOGC that logs to a file, and its issuer.
 type rig struct {
 	*testing.T
+	pid                    int
 	corp                   *testissuer.Issuer
 	secure, plain, metrics string
 	client                 *http.Client
@@ -49,24 +52,32 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func newRig(t *testing.T) *rig {
+func newRig(t *testing.T) *rig { return newRigWith(t, testserver.NewAuthority(t, nil)) }
+
+// newRigWith has the verifier trust an authority, and know the password of testserver's Redis.
+func newRigWith(t *testing.T, authority *testserver.Authority, flags ...string) *rig {
 	corp := testissuer.New(t, cluster.Namespace(t), "corp", time.Now)
 	corp.PublishKeys(cluster.Client)
 	corp.PublishList(cluster.Client)
 	policy := corp.Policy("payments")
 	policy.Spec.Types, policy.Spec.RequiredClaims, policy.Spec.Rule = []string{testissuer.Type}, []string{"team"}, "'refund' in claims.roles"
+	policy.Spec.Headers = map[string]string{"X-Team": "team"}
 	must(t, cluster.Client.Create(t.Context(), policy))
 
-	dir, authority := t.TempDir(), testserver.NewAuthority(t, nil)
+	dir := t.TempDir()
 	authority.WriteLoopback(t, dir)
 	kubeconfig := filepath.Join(dir, "kubeconfig")
 	must(t, os.WriteFile(kubeconfig, cluster.KubeConfig, 0o600))
 	secure, plain, metrics := testserver.FreeAddress(t), testserver.FreeAddress(t), testserver.FreeAddress(t)
-	process := testserver.Start(t, metrics, exec.Command(*operator, "verifier", "--kubeconfig", kubeconfig, "--tls-dir", dir,
-		"--https-listen", secure, "--http-listen", plain, "--metrics-bind-address", metrics, "--health-probe-bind-address", "0"))
+	command := exec.Command(*operator, append([]string{"verifier", "--kubeconfig", kubeconfig, "--tls-dir", dir,
+		"--https-listen", secure, "--http-listen", plain, "--metrics-bind-address", metrics, "--health-probe-bind-address", "0"}, flags...)...)
+	environment, err := localrun.Environment("verifier")
+	must(t, err)
+	command.Env = append(environment, "SSL_CERT_FILE="+filepath.Join(dir, "ca.crt"), "SDJWT_REDIS_PASSWORD="+testserver.RedisPassword)
+	process := testserver.Start(t, metrics, command)
 	t.Cleanup(func() { must(t, process.Stop()) })
 
-	r := &rig{t, corp, "https://" + secure, "http://" + plain, "http://" + metrics, &http.Client{
+	r := &rig{t, process.Pid, corp, "https://" + secure, "http://" + plain, "http://" + metrics, &http.Client{
 		Timeout:   time.Minute,
 		Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: authority.Pool()}, MaxIdleConnsPerHost: 1 << 16},
 	}}
@@ -99,11 +110,27 @@ func (r *rig) get(url string) string {
 	return timed(func() (*http.Response, error) { return r.client.Get(url) }).body
 }
 
-func (r *rig) verify(base, presentation string) answer {
-	body := strings.NewReader(`{"presentation":"` + presentation + `"}`)
+// post takes the names and values of headers in turn.
+func post(client *http.Client, url, body string, headers ...string) answer {
 	return timed(func() (*http.Response, error) {
-		return r.client.Post(base+"/v1/verify/"+r.corp.Namespace+"/payments", "application/json", body)
+		request, err := http.NewRequest(http.MethodPost, url, strings.NewReader(body))
+		if err != nil {
+			return nil, err
+		}
+		for header := range slices.Chunk(headers, 2) {
+			request.Header.Set(header[0], header[1])
+		}
+		return client.Do(request)
 	})
+}
+
+func (r *rig) verify(base, presentation string) answer {
+	return post(r.client, base+"/v1/verify/"+r.corp.Namespace+"/payments", `{"presentation":"`+presentation+`"}`, "Content-Type", "application/json")
+}
+
+func (r *rig) guard(presentation string) answer {
+	return post(r.client, r.secure+guardapi.Prefix+r.corp.Namespace+"/payments", "",
+		"Authorization", "Bearer "+presentation, guardapi.MethodHeader, http.MethodGet, guardapi.PathHeader, "/orders")
 }
 
 // awaitPublished waits until the verifier has the issuer's present keys and list.
