@@ -124,9 +124,7 @@ func converseInGRPC(ctx context.Context, t *testing.T, client pb.TestServiceClie
 }
 
 func TestGRPCCallersGetTheMatchingStatus(t *testing.T) {
-	w := newWorld(t, shared)
-	w.policy("payments", func(s *spec) { s.RequiredClaims = []string{"roles"} })
-	s := w.serve(forRealHolders)
+	s := newGuardingWith(t, func(s *spec) { s.RequiredClaims = []string{"roles"} })
 	guard, err := workload.NewGuard(workload.GuardOptions{Dir: s.policyMount("payments")})
 	must(t, err)
 	wrapped := httptest.NewUnstartedServer(guard.Wrap(newGRPCServer(t)))

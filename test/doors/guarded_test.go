@@ -118,11 +118,9 @@ func TestAGuardRefusesWithTheReason(t *testing.T) {
 }
 
 func TestTheMiddlewareGivesClaimsOnlyForAPass(t *testing.T) {
-	w := newWorld(t, shared)
-	w.policy("payments", func(s *spec) {
+	s := newGuardingWith(t, func(s *spec) {
 		s.Mode, s.Headers, s.RequiredClaims = v1alpha1.ModeAudit, map[string]string{"X-Team": "team"}, []string{"roles"}
 	})
-	s := w.serve(forRealHolders)
 	guard, err := workload.NewGuard(workload.GuardOptions{Dir: s.policyMount("payments"), Open: []string{"/healthz"}})
 	must(t, err)
 	service := httptest.NewServer(guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -29,10 +29,18 @@ import (
 // newGuarding returns a verifier whose policy payments maps X-Team, and keeps
 // everyone out of /admin.
 func newGuarding(t *testing.T) *server {
-	w := newWorld(t, shared)
-	w.policy("payments", func(s *spec) {
+	return newGuardingWith(t, func(s *spec) {
 		s.Headers, s.Rule = map[string]string{"X-Team": "team", "X-Nickname": "nickname"}, "!request.path.startsWith('/admin')"
 	})
+}
+
+// newGuardingWith keeps the real time, as the built commands do.
+func newGuardingWith(t *testing.T, policy func(*spec)) *server {
+	w := newWorld(t, shared)
+	w.corp = testissuer.New(t, w.namespace, w.corp.Name, time.Now)
+	w.corp.PublishKeys(w.cluster.Client)
+	w.corp.PublishList(w.cluster.Client)
+	w.policy("payments", policy)
 	return w.serve(forRealHolders)
 }
 
