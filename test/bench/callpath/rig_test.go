@@ -104,7 +104,7 @@ func (r *rig) policy(singleUse bool) string {
 	r.create(&v1alpha1.PresentationPolicy{ObjectMeta: named("payments"), Spec: v1alpha1.PresentationPolicySpec{
 		Issuers: []v1alpha1.TrustedIssuer{{IssuerKeyRef: &v1alpha1.IssuerKeyRef{Name: "corp"}}}, Audience: audience,
 		KeyBinding: v1alpha1.KeyBinding{SingleUse: &singleUse}, Rule: "request.path == '/refunds' && 'refund' in claims.roles",
-		Headers: map[string]string{"X-Team": "team", "X-Issued": "iat"}, SecretName: "payments",
+		Headers: map[string]string{"X-Team": "team", "X-Token": "status.status_list.idx"}, SecretName: "payments",
 	}})
 	return r.mount("payments")
 }
@@ -156,7 +156,7 @@ func (r *rig) sidecar(credential, upstream string) hop {
 // service returns a server, not yet started, that says who called with which token.
 func (r *rig) service() *httptest.Server {
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		fmt.Fprintf(w, "team=%s issued=%s", r.Header.Get("X-Team"), r.Header.Get("X-Issued"))
+		fmt.Fprintf(w, "team=%s token=%s", r.Header.Get("X-Team"), r.Header.Get("X-Token"))
 	}))
 	server.TLS = &tls.Config{Certificates: []tls.Certificate{r.authority.Loopback(r)}}
 	r.Cleanup(server.Close)

@@ -37,8 +37,8 @@ type soak struct {
 	mu        sync.Mutex
 	latencies []time.Duration
 	wrong     int
-	// newest is the iat of the newest token that billing has passed with.
-	newest string
+	// tokens are those that billing's sidecar has passed with, by their status index.
+	tokens map[string]bool
 	// revoking is when the revocation was asked for, and revoked when it first refused a call.
 	revoking, revoked time.Time
 }
@@ -74,8 +74,8 @@ func (s *soak) asBilling(a answer, _ time.Time) bool {
 	if !a.passesAs("billing") {
 		return false
 	}
-	_, issued, _ := strings.Cut(a.body, "issued=")
-	s.newest = max(s.newest, issued)
+	_, token, _ := strings.Cut(a.body, "token=")
+	s.tokens[token] = true
 	return true
 }
 
@@ -135,10 +135,10 @@ func (s *soak) await(what string, done func() bool) {
 // reissue waits until a command has made billing's sidecar present a new token.
 func (s *soak) reissue(args ...string) {
 	s.mu.Lock()
-	before := s.newest
+	before := len(s.tokens)
 	s.mu.Unlock()
 	s.ask(args...)
-	s.await("a call with a new token", func() bool { return s.newest > before })
+	s.await("a call with a new token", func() bool { return len(s.tokens) > before })
 }
 
 func (s *soak) rotate() {
@@ -166,7 +166,7 @@ func TestSoak(t *testing.T) {
 	billing, leaver := r.credential("billing", "refund"), r.credential("leaver", "refund")
 	guard := r.run("https", *program, "guard", "--policy", r.policy(true), "--upstream", r.plainService(), "--tls-dir", r.tlsDir)
 	s := &soak{
-		rig: r, guard: guard, presenter: r.presenter(billing), billing: r.sidecar(billing, guard.url),
+		rig: r, tokens: map[string]bool{}, guard: guard, presenter: r.presenter(billing), billing: r.sidecar(billing, guard.url),
 		leaver: r.sidecar(leaver, guard.url), intern: r.sidecar(r.credential("intern", "watch"), guard.url),
 	}
 	r.awaitPass(guard, s.presenter)
