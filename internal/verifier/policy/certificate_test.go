@@ -11,6 +11,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
 // expectText asserts how a refusal starts, or a pass if want is empty.
@@ -106,28 +107,28 @@ func TestSubjects(t *testing.T) {
 
 func TestStatusSubjects(t *testing.T) {
 	root := testserver.NewAuthority(t, nil)
-	signer, lists := certified(t, root, leafOf("Signer", "DNS:pid.example")), certified(t, root, leafOf("Lists", "DNS:pid.example"))
-	unnamed, foreign := certified(t, root, leafOf("Lists")), certified(t, testserver.NewAuthority(t, nil), leafOf("Lists"))
+	signer, named := certified(t, root, leafOf("Signer", "DNS:pid.example")), certified(t, root, leafOf("Lists", "DNS:pid.example"))
+	lists, foreign := certified(t, root, leafOf("Lists")), certified(t, testserver.NewAuthority(t, nil), leafOf("Lists"))
 	const untrusted = "StatusUnknown: the status list's signer is not trusted"
 	for name, c := range map[string]struct {
 		subjects, statusSubjects string
-		credential, list         int
+		credential, list         string
 		want                     string
 	}{
-		"a listed signer of lists":        {"CN=Signer", "CN=Lists", 0, 2, ""},
-		"beside a signer that is named":   {"", "CN=Lists", 0, 2, ""},
-		"the credentials' signer":         {"CN=Signer", "CN=Lists", 0, 0, ""},
-		"one that is not listed":          {"CN=Signer", "", 0, 2, untrusted},
-		"one with a longer name":          {"CN=Signer", "CN=List", 0, 2, untrusted},
-		"one of another authority":        {"CN=Signer", "CN=Lists", 0, 3, untrusted},
-		"it signs no credential":          {"CN=Signer", "CN=Lists", 2, 2, "UntrustedIssuer: the x5c leaf may sign only status lists"},
-		"even if it names the issuer":     {"", "CN=Lists", 1, 1, "UntrustedIssuer: the x5c leaf may sign only status lists"},
-		"unless it is among the subjects": {"CN=Lists", "CN=Lists", 2, 2, ""},
+		"a listed signer of lists":        {"CN=Signer", "CN=Lists", "signer", "lists", ""},
+		"beside a signer that is named":   {"", "CN=Lists", "signer", "lists", ""},
+		"the credentials' signer":         {"CN=Signer", "CN=Lists", "signer", "signer", ""},
+		"one that is not listed":          {"CN=Signer", "", "signer", "lists", untrusted},
+		"one with a longer name":          {"CN=Signer", "CN=List", "signer", "lists", untrusted},
+		"one of another authority":        {"CN=Signer", "CN=Lists", "signer", "foreign", untrusted},
+		"it signs no credential":          {"CN=Signer", "CN=Lists", "lists", "lists", "UntrustedIssuer: the x5c leaf may sign only status lists"},
+		"even if it names the issuer":     {"", "CN=Lists", "named", "named", "UntrustedIssuer: the x5c leaf may sign only status lists"},
+		"unless it is among the subjects": {"CN=Lists", "CN=Lists", "lists", "lists", ""},
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t)
 			p := f.partner()
-			keys := append(p.Keys[:0:0], signer, lists, unnamed, foreign)
+			keys := map[string]*sdjwt.PrivateKey{"signer": signer, "named": named, "lists": lists, "foreign": foreign}
 			p.ISS, p.Keys[0] = "https://pid.example", keys[c.list]
 			p.serveList()
 			p.Keys[0] = keys[c.credential]
