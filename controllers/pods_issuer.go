@@ -25,6 +25,7 @@ type podIssuer struct {
 	*operator
 	keys        *keyReconciler
 	certificate *webhookcert.Direct
+	rights      podRights
 	issued      *prometheus.CounterVec
 	offers      sync.Map // *slot, by SDCredential
 }

@@ -39,6 +39,7 @@ func (p *podIssuer) setup(mgr manager.Manager) error {
 	if o == nil {
 		return nil
 	}
+	p.rights.client = mgr.GetClient()
 	p.certificate = webhookcert.NewDirect(webhookcert.DirectOptions{
 		Host: o.URL.Hostname(), Dir: o.TLSDir, Name: nameIn(o.Namespace, issuanceName),
 		Reader: p.live, Writer: mgr.GetClient(), Now: p.Now, Changed: p.wakeAll,
@@ -75,5 +76,8 @@ func (p *podIssuer) readEndpoint(ctx context.Context, name types.NamespacedName)
 	if err != nil {
 		return role.Endpoint{Fault: role.Faultf(v1alpha1.ReasonNoEndpoint, "The endpoint for pods has no certificate: %v", err)}
 	}
-	return role.Endpoint{Issuer: podendpoint.Identifier(p.Issuance.URL.String(), name), CA: bundle, Failure: slot.recentFailure(p.Now())}
+	return role.Endpoint{
+		Issuer: podendpoint.Identifier(p.Issuance.URL.String(), name), CA: bundle,
+		Failure: cmp.Or(p.rights.lack(ctx, name.Namespace, p.Now()), slot.recentFailure(p.Now())),
+	}
 }

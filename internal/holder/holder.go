@@ -2,7 +2,7 @@
 // credential and present it. The command line and pkg/workload both stand on it.
 //
 // Start at [Source], which gives the credential to present. sidecar is the proxy that
-// presents it for programs that cannot.
+// presents it for programs that cannot, and podfetch gets a pod its own.
 package holder
 
 import (

@@ -4,4 +4,5 @@
 // Start at [Decide], a pure function from what is stored about an SDCredential to what
 // should be done. Below it, issuance turns a spec into tokens, keyring holds an
 // IssuerKey's keys, grant says who may use them, and ledger keeps the status lists.
+// podendpoint is where pods fetch what Decide offers them.
 package issuer

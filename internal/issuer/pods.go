@@ -23,7 +23,7 @@ type Endpoint struct {
 	Fault  *Fault
 	Issuer string
 	CA     []byte
-	// Failure is why a pod has just got no token, although it had a right to one.
+	// Failure is why a pod would get no token just now, although it has a right to one.
 	Failure *Fault
 }
 

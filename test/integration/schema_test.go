@@ -44,6 +44,9 @@ func TestSchema(t *testing.T) {
 			"grants: [{namespaces: [a], types: []}]": "at least 1 items",
 		},
 		"SDCredential": {
+			ref + "holder: {binding: Pod}":                                          "needs the service account",
+			ref + "podClaims: [name]":                                               "needs the binding Pod",
+			ref + forPods + "podClaims: [ip]":                                       "Unsupported value",
 			ref + "duration: 10s, renewBefore: 5s":                                  "",
 			ref + "duration: 1.5d, renewBefore: 18h":                                "",
 			ref + "duration: 2d12h, renewBefore: 1d6h":                              "",

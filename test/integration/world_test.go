@@ -33,6 +33,7 @@ type world struct {
 	home, tenant string // home is the default of every name without a slash
 	options      controllers.Options
 	resync       *time.Duration
+	user         string // the controller's; an administrator if empty
 	url          string // the verifier's
 	metricsURL   string
 
@@ -102,6 +103,7 @@ func (w *world) background(run func(context.Context) error) (stop func()) {
 func (w *world) start() {
 	w.stop()
 	config := rest.CopyConfig(cluster.Config)
+	config.Impersonate.UserName = w.user
 	config.Wrap(func(next http.RoundTripper) http.RoundTripper { return tapped{&w.api, next} })
 	options := must(controllers.ManagerOptions(w.options.Namespaces))
 	options.Metrics.BindAddress, options.Controller.SkipNameValidation = "0", new(true)

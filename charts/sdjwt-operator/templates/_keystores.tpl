@@ -23,10 +23,10 @@
       - serviceAccountToken: {path: vault-login-token, audience: vault, expirationSeconds: 600}
       {{- end }}
 {{- end }}
-{{- if and (include "sdjwt.issuanceURL" .) .Values.issuance.tlsSecretName }}
+{{- if and (include "sdjwt.issuanceURL" .) (.Values.issuance).tlsSecretName }}
 - name: issuance-tls
   secret:
-    secretName: {{ quote .Values.issuance.tlsSecretName }}
+    secretName: {{ quote (.Values.issuance).tlsSecretName }}
 {{- end }}
 {{- with .Values.controller.extraVolumes }}
 {{ toYaml . }}
@@ -37,7 +37,7 @@
 {{- if .Values.keyStores }}
 - {name: key-stores, mountPath: {{ include "sdjwt.keyStoresFolder" . }}, readOnly: true}
 {{- end }}
-{{- if and (include "sdjwt.issuanceURL" .) .Values.issuance.tlsSecretName }}
+{{- if and (include "sdjwt.issuanceURL" .) (.Values.issuance).tlsSecretName }}
 - {name: issuance-tls, mountPath: /issuance-tls, readOnly: true}
 {{- end }}
 {{- with .Values.controller.extraVolumeMounts }}

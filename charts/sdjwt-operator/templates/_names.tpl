@@ -52,7 +52,7 @@ labels:
 
 {{/* The URL at which pods fetch credentials, or nothing if that is off. */}}
 {{- define "sdjwt.issuanceURL" -}}
-{{- if dig "enabled" (not .Values.namespaces) .Values.issuance -}}
+{{- if dig "enabled" (not .Values.namespaces) (.Values.issuance | default dict) -}}
 https://{{ include "sdjwt.name" . }}-issuance.{{ .Release.Namespace }}.svc
 {{- end -}}
 {{- end }}

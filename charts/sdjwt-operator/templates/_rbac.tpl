@@ -49,7 +49,7 @@ subjects:
 - {apiGroups: ["", events.k8s.io], resources: [events], verbs: [create, patch]}
 - {apiGroups: [""], resources: [secrets], resourceNames: [{{ $verifier }}-ca, {{ $verifier }}-tls], verbs: [get, create, patch]}
 - {apiGroups: [""], resources: [configmaps], resourceNames: [{{ $verifier }}-ca], verbs: [get, create, patch]}
-{{- if and (include "sdjwt.issuanceURL" .) (not .Values.issuance.tlsSecretName) }}
+{{- if and (include "sdjwt.issuanceURL" .) (not (.Values.issuance).tlsSecretName) }}
 - {apiGroups: [""], resources: [secrets], resourceNames: [sdjwt-operator-issuance-ca], verbs: [get, create, patch]}
 {{- end }}
 {{- with include "sdjwt.tlsSource" . }}

@@ -1,6 +1,6 @@
 {{- $controller := list $ "controller" -}}
 {{- $issuanceURL := include "sdjwt.issuanceURL" . -}}
-{{- $issuanceTLS := and $issuanceURL .Values.issuance.tlsSecretName -}}
+{{- $issuanceTLS := and $issuanceURL (.Values.issuance).tlsSecretName -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:

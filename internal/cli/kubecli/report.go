@@ -24,7 +24,7 @@ var meanings = map[string]string{
 	v1alpha1.ReasonKeyLost:             "The operator cannot get at the signing key, so nothing is issued or renewed. It makes no new key unless it is asked to.",
 	v1alpha1.ReasonKeyStoreUnavailable: "Its key store is down, slow or refuses, so nothing is issued or renewed. Issued tokens pass, revocations still reach this cluster's verifiers, and work resumes by itself.",
 	v1alpha1.ReasonCertificateNotValid: "A certificate of the imported key has expired or is not valid yet, so nothing is issued or renewed.",
-	v1alpha1.ReasonNoEndpoint:          "Its pods fetch their own tokens, but the controller serves no endpoint for that.",
+	v1alpha1.ReasonNoEndpoint:          "Its pods fetch their own tokens, but the controller cannot serve them.",
 	v1alpha1.ReasonQuotaExceeded:       "Its namespace has as many unexpired tokens as it may.",
 	v1alpha1.ReasonWriteFailed:         "The API server refused one of the operator's writes, as a quota or an admission rule would.",
 	v1alpha1.ReasonContested:           "Something else keeps changing what the operator writes, so the operator has slowed down.",
