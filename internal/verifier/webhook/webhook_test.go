@@ -216,16 +216,16 @@ func FuzzEndpoints(f *testing.F) {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, input string) {
-		for _, route := range []string{"POST /v1/verify/shop/p", "GET /v1/auth/shop/p", "POST /v1/tokenreview/shop/login", "POST /v1/admit"} {
-			response := h.serve(newRequest(route, input, "Authorization: Bearer "+input))
+		for _, route := range []string{"POST /v1/verify/shop/p", "GET /v1/auth/shop/p", "POST /v1/guard/shop/p", "POST /v1/tokenreview/shop/login", "POST /v1/admit"} {
+			response := h.serve(newRequest(route, input, "Authorization: Bearer "+input, "Sdjwt-Method: GET", "Sdjwt-Path: /"))
 			var answer struct {
-				Valid    bool
-				Status   struct{ Authenticated bool }
-				Response struct{ Allowed bool }
+				Valid, Allow bool
+				Status       struct{ Authenticated bool }
+				Response     struct{ Allowed bool }
 			}
 			err := json.Unmarshal(response.Body.Bytes(), &answer)
 			needsNoToken := strings.Contains(input, "DELETE") || strings.Contains(input, "UPDATE") || strings.Contains(input, `\u`)
-			if err != nil || response.Code >= 500 || answer.Valid || answer.Status.Authenticated || answer.Response.Allowed && !needsNoToken {
+			if err != nil || response.Code >= 500 || answer.Valid || answer.Allow || answer.Status.Authenticated || answer.Response.Allowed && !needsNoToken {
 				t.Fatalf("%s: %d %s", route, response.Code, response.Body)
 			}
 		}
