@@ -125,7 +125,7 @@ func converseInGRPC(ctx context.Context, t *testing.T, client pb.TestServiceClie
 
 func TestGRPCCallersGetTheMatchingStatus(t *testing.T) {
 	s := newGuardingWith(t, func(s *spec) { s.RequiredClaims = []string{"roles"} })
-	guard, err := workload.NewGuard(workload.GuardOptions{Dir: s.policyMount("payments")})
+	guard, err := workload.NewGuard(workload.GuardOptions{Dir: s.policyMount()})
 	must(t, err)
 	wrapped := httptest.NewUnstartedServer(guard.Wrap(newGRPCServer(t)))
 	wrapped.Config.Protocols = new(http.Protocols)

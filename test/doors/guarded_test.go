@@ -41,7 +41,7 @@ func rawGet(t *testing.T, address, target string, headers ...string) answer {
 func (s *server) bothGuards() map[string]string {
 	service := httptest.NewServer(http.HandlerFunc(listHeaders))
 	s.Cleanup(service.Close)
-	guard, err := workload.NewGuard(workload.GuardOptions{Dir: s.policyMount("payments"), Open: []string{"/healthz", "/public/"}})
+	guard, err := workload.NewGuard(workload.GuardOptions{Dir: s.policyMount(), Open: []string{"/healthz", "/public/"}})
 	must(s, err)
 	wrapped := httptest.NewServer(guard.Wrap(http.HandlerFunc(listHeaders)))
 	s.Cleanup(wrapped.Close)
@@ -121,7 +121,7 @@ func TestTheMiddlewareGivesClaimsOnlyForAPass(t *testing.T) {
 	s := newGuardingWith(t, func(s *spec) {
 		s.Mode, s.Headers, s.RequiredClaims = v1alpha1.ModeAudit, map[string]string{"X-Team": "team"}, []string{"roles"}
 	})
-	guard, err := workload.NewGuard(workload.GuardOptions{Dir: s.policyMount("payments"), Open: []string{"/healthz"}})
+	guard, err := workload.NewGuard(workload.GuardOptions{Dir: s.policyMount(), Open: []string{"/healthz"}})
 	must(t, err)
 	service := httptest.NewServer(guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		claims, ok := workload.ClaimsFrom(r.Context())

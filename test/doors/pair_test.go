@@ -44,11 +44,11 @@ func newGuardingWith(t *testing.T, policy func(*spec)) *server {
 	return w.serve(forRealHolders)
 }
 
-// policyMount returns a folder like that of a policy's Secret.
-func (s *server) policyMount(policy string) string {
+// policyMount returns a folder like the Secret of the policy payments.
+func (s *server) policyMount() string {
 	m := mounttest.New(s, 0)
 	m.Swap(map[string][]byte{
-		mount.VerifierURLFile: []byte(s.url), mount.PolicyFile: []byte(s.namespace + "/" + policy), mount.CAFile: s.authority.PEM(),
+		mount.VerifierURLFile: []byte(s.url), mount.PolicyFile: []byte(s.namespace + "/payments"), mount.CAFile: s.authority.PEM(),
 	})
 	return m.Dir
 }
@@ -63,7 +63,7 @@ func (s *server) sidecar(env []string, args ...string) string {
 }
 
 func (s *server) guardBefore(upstream string, flags ...string) string {
-	return s.sidecar(nil, append([]string{"guard", "--policy", s.policyMount("payments"), "--upstream", upstream}, flags...)...)
+	return s.sidecar(nil, append([]string{"guard", "--policy", s.policyMount(), "--upstream", upstream}, flags...)...)
 }
 
 func (s *server) proxyTo(upstream string, env ...string) string {
