@@ -8,6 +8,7 @@ import (
 	authenticationv1 "k8s.io/api/authentication/v1"
 	authorizationv1 "k8s.io/api/authorization/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
@@ -33,7 +34,8 @@ func (r *podRights) lack(ctx context.Context, namespace string, now time.Time) *
 		{Verb: "get", Resource: "pods", Namespace: namespace},
 	} {
 		review := &authorizationv1.SelfSubjectAccessReview{Spec: authorizationv1.SelfSubjectAccessReviewSpec{ResourceAttributes: &right}}
-		if r.client.Create(ctx, review) != nil {
+		if err := r.client.Create(ctx, review); err != nil {
+			log.FromContext(ctx).Error(err, "Cannot ask whether the controller may check pods")
 			return nil
 		}
 		if !review.Status.Allowed {

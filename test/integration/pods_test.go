@@ -184,7 +184,7 @@ func TestTheRevisionChangesWhenPodsShouldFetchAnew(t *testing.T) {
 	key := w.addKey("holders: Pods, rotation: {publishAhead: 0s}")
 	w.offer("billing", "duration: 10m")
 	p := w.addPod("one", "billing")
-	revision := w.awaitRevised("billing", "")
+	revision := w.awaitRevised("")
 
 	w.step(time.Hour)
 	w.nudge(w.credentialRef("billing"))
@@ -192,17 +192,17 @@ func TestTheRevisionChangesWhenPodsShouldFetchAnew(t *testing.T) {
 		t.Error("time alone changed the revision")
 	}
 	w.patch(w.credentialRef("billing"), "spec: {claims: {team: bank}}")
-	revision = w.awaitRevised("billing", revision)
+	revision = w.awaitRevised(revision)
 	if team := claimsOf(w.fetch("billing", p))["team"]; team != "bank" {
 		t.Errorf("the new revision has the team %v", team)
 	}
 	w.annotate(w.credentialRef("billing"), v1alpha1.AnnotationRenew, "1")
-	revision = w.awaitRevised("billing", revision)
+	revision = w.awaitRevised(revision)
 
 	old := w.fetch("billing", p)
 	w.annotate(key, v1alpha1.AnnotationRotate, "1")
 	w.activeAfter(kidOf(old))
-	w.awaitRevised("billing", revision)
+	w.awaitRevised(revision)
 	renewed := w.fetch("billing", p)
 	if w.expect(valid, old, renewed); kidOf(old) == kidOf(renewed) {
 		t.Error("the new revision has the old key")

@@ -177,11 +177,11 @@ func (w *podWorld) refused(what string, a answer, status int, code, mention stri
 	}
 }
 
-// awaitRevised returns the Secret's revision once it is another than before.
-func (w *podWorld) awaitRevised(name, before string) (revision string) {
+// awaitRevised returns billing's revision once it is another than before.
+func (w *podWorld) awaitRevised(before string) (revision string) {
 	w.Helper()
-	w.until(name+" got a new revision", func() bool {
-		revision = string(w.secret(name).Data["revision"])
+	w.until("billing got a new revision", func() bool {
+		revision = string(w.secret("billing").Data["revision"])
 		return revision != before
 	})
 	return revision
