@@ -92,12 +92,7 @@ func policySecret(stored *corev1.Secret, object *v1alpha1.PresentationPolicy, ve
 		mount.CAFile:          append([]byte{}, ca...), // nil would be sent as null, which is no entry
 	})
 	metav1.SetMetaDataLabel(&secret.ObjectMeta, v1alpha1.LabelUse, v1alpha1.UsePolicy)
-	if !metav1.IsControlledBy(secret, object) {
-		others := slices.DeleteFunc(secret.OwnerReferences, func(o metav1.OwnerReference) bool { return o.Controller != nil && *o.Controller })
-		secret.OwnerReferences = append(others, metav1.OwnerReference{
-			APIVersion: v1alpha1.GroupVersion.String(), Kind: policyKind, Name: object.Name, UID: object.UID, Controller: new(true),
-		})
-	}
+	adopt(secret, object, policyKind)
 	return secret
 }
 

@@ -45,12 +45,7 @@ func dressed(stored *corev1.Secret, credential *v1alpha1.SDCredential) *corev1.S
 	apply(secret.Labels, template.Labels, annotationTemplateLabels)
 	apply(secret.Annotations, template.Annotations, annotationTemplateAnnotations)
 
-	if !metav1.IsControlledBy(secret, credential) {
-		others := slices.DeleteFunc(secret.OwnerReferences, func(o metav1.OwnerReference) bool { return o.Controller != nil && *o.Controller })
-		secret.OwnerReferences = slices.Insert(others, 0, metav1.OwnerReference{
-			APIVersion: v1alpha1.GroupVersion.String(), Kind: credentialKind, Name: credential.Name, UID: credential.UID, Controller: new(true),
-		})
-	}
+	adopt(secret, credential, credentialKind)
 	return secret
 }
 

@@ -73,7 +73,7 @@ func newRigWith(t *testing.T, authority *testserver.Authority, flags ...string) 
 		"--https-listen", secure, "--http-listen", plain, "--metrics-bind-address", metrics, "--health-probe-bind-address", "0"}, flags...)...)
 	environment, err := localrun.Environment("verifier")
 	must(t, err)
-	command.Env = append(environment, "SSL_CERT_FILE="+filepath.Join(dir, "ca.crt"), "SDJWT_REDIS_PASSWORD="+testserver.RedisPassword)
+	command.Env = slices.Concat(environment, []string{"SSL_CERT_FILE=" + filepath.Join(dir, "ca.crt"), "SDJWT_REDIS_PASSWORD=" + testserver.RedisPassword})
 	process := testserver.Start(t, metrics, command)
 	t.Cleanup(func() { must(t, process.Stop()) })
 
