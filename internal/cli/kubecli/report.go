@@ -13,7 +13,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/terminal"
 )
 
-// meanings say what a reason means. The mend is in the operator's own message,
+// meanings say what a reason means. The fix is in the operator's own message,
 // which knows the case.
 var meanings = map[string]string{
 	v1alpha1.ReasonInvalidSpec:         "Its spec, or something that the spec names, cannot be used as it stands. Waiting will not help.",
