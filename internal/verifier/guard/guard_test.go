@@ -23,7 +23,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/guard"
 )
 
-// The verifiers here misbehave on cue. test/doors has the guard with a real one.
+// The verifiers here misbehave on cue. test/endpoints has the guard with a real one.
 
 const allowed = `{"allow":true,"headers":{"X-Team":"shop"}}`
 

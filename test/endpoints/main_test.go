@@ -1,5 +1,5 @@
-// Package doors tests the verifier against a real API server, nginx and Redis.
-package doors
+// Package endpoints tests the verifier against a real API server, nginx and Redis.
+package endpoints
 
 import (
 	"context"
