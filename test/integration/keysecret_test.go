@@ -351,6 +351,7 @@ func TestAClockThatWasAheadCostsNoKeyAndDelaysNoRotation(t *testing.T) {
 	old := w.issue("billing", "duration: 24h")
 	second := w.rotateNow(first)
 	w.awaitRevision("billing", 2)
+	w.issue("long", "duration: 7d") // it keeps the status list through the restart
 	w.patch(w.keyRef("corp"), "spec: {rotation: {publishAhead: 10m}}")
 	right := w.now()
 
@@ -365,9 +366,7 @@ func TestAClockThatWasAheadCostsNoKeyAndDelaysNoRotation(t *testing.T) {
 	w.clock.Store(right.Unix())
 	w.keyWith(3)
 	w.until("the next key has a time by the right clock", func() bool { return w.staged().Equal(right.Add(10 * time.Minute)) })
-	if claimsOf(old)["status"] == nil || !slices.Contains(publishedIDs(w.awaitKey("corp", v1alpha1.ReasonKeyActive)), kidOf(old)) {
-		t.Error("the first key's token has lost its key")
-	}
+	w.expect(valid, old)
 	w.step(10 * time.Minute)
 	w.activeAfter(second)
 }

@@ -246,9 +246,7 @@ func TestAHungStoreStopsOnlyItsOwnSigning(t *testing.T) {
 		resume()
 		w.expect(valid, w.awaitRevision("waiting", 1))
 		w.listsAreSignedAfter(w.now())
-		if w.storeAvailable() != 1 {
-			w.Error("the metric says that the store is unavailable")
-		}
+		w.until("the metric says that the store is available", func() bool { return w.storeAvailable() == 1 })
 	})
 }
 
