@@ -15,8 +15,10 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/podtest"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/teststore"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -230,6 +232,29 @@ func TestRevocationWithNoStatusListSaysUntilWhenPodsTokensPass(t *testing.T) {
 	w.nudge(w.credentialRef("billing"))
 	w.await("billing", v1alpha1.ReasonRevoked, "no status entry", until)
 	w.expect(valid, token)
+}
+
+func TestPodsWaitOutAKeyStoreThatHangs(t *testing.T) {
+	var vault teststore.Server
+	w := newPodWorld(t, func(w *world) {
+		vault = teststore.StartVault(t)
+		w.options.KeyStores.Stores = must(keystore.Parse([]byte(teststore.Entry("store", w.home, vault))))
+		w.options.KeyStores.Interval = 300 * time.Millisecond
+	})
+	name := w.remoteName("store", "corp")
+	vault.Create(name, sdjwt.ES256)
+	w.addKey("holders: Pods, keyStore: store")
+	w.offer("billing", "")
+	p := w.addPod("one", "billing")
+	before := w.fetch("billing", p)
+
+	resume := vault.Hang()
+	w.refused("while the store hangs", w.try("billing", p), 503, "temporarily_unavailable", "IssuerNotReady")
+	w.await("billing", v1alpha1.ReasonIssuerNotReady)
+	resume()
+	w.until("a pod is served again", func() bool { w.step(2 * time.Second); return w.try("billing", p).Error == "" })
+	w.await("billing", v1alpha1.ReasonIssued)
+	w.expect(valid, before, w.fetch("billing", p))
 }
 
 func TestWithNoEndpointTheConditionNamesTheValue(t *testing.T) {
