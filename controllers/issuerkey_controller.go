@@ -48,7 +48,7 @@ func (r *keyReconciler) setup(mgr manager.Manager) error {
 	return builder.ControllerManagedBy(mgr).
 		For(&v1alpha1.IssuerKey{}).
 		Watches(&corev1.Secret{}, handler.EnqueueRequestsFromMapFunc(r.keysOfSecret)).
-		WithOptions(onQueue(r.keyQueue, 4)).
+		WithOptions(onQueue(r.keyQueue, 12)).
 		Complete(r)
 }
 

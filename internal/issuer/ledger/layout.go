@@ -68,6 +68,7 @@ type draft struct {
 	v1alpha1.StatusList
 	records storedRecords
 	changes uint64
+	sealed  *statuslist.List // the statuses, if this write seals the list
 }
 
 func (s *list) draft() *draft {
@@ -82,6 +83,10 @@ func (s *list) draft() *draft {
 	d.Spec = v1alpha1.StatusListSpec{
 		Version: Version, IssuerKeyName: s.key.Name, IssuerKeyUID: s.keyUID, URI: s.uri,
 		Token: s.token, Statuses: s.statuses.Encode(), Closed: s.closed,
+	}
+	if s.sealing {
+		d.sealed = s.sealed()
+		d.Spec.Statuses = d.sealed.Encode()
 	}
 	for _, r := range s.records {
 		stored := storedRecord{r.owner.Namespace, r.owner.Name, r.owner.UID, r.Hold, r.Entry}

@@ -85,6 +85,9 @@ type list struct {
 	weight int   // about the bytes of all records made
 	// inherited says that the process which filled this list no longer does.
 	inherited bool
+	// sealing says that the next write revokes what is not on record. Only the draft has that
+	// until it is stored, since this copy of the list may prove to lack the latest records.
+	sealing bool
 
 	meta     metav1.ObjectMeta // of the stored object; zero if there is none
 	token    string
@@ -127,16 +130,16 @@ func (s *list) adopt(key Key, now time.Time) (changed bool) {
 	return changed
 }
 
-// revokeUnrecorded revokes each entry that no record claims. Mostly none of them was
-// ever used, but a list from a backup lacks the records that were made after it.
-func (s *list) revokeUnrecorded() {
-	claimed := allRevoked(s.statuses.Len())
+// sealed returns the statuses with each entry revoked that no record claims. Mostly none of
+// them was ever used, but a list from a backup lacks the records that were made after it.
+func (s *list) sealed() *statuslist.List {
+	statuses := allRevoked(s.statuses.Len())
 	for _, r := range s.records {
 		for _, index := range r.Indices {
-			claimed.Set(index, statuslist.Valid)
+			statuses.Set(index, s.statuses.Get(index))
 		}
 	}
-	s.takeRevocations(claimed)
+	return statuses
 }
 
 func (s *list) takeRevocations(theirs *statuslist.List) {

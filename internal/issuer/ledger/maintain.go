@@ -105,7 +105,7 @@ func (l *Ledger) settle(s *list, key Key, now time.Time) {
 	if s.partial { // it outlasts the tokens that it has just revoked without knowing them
 		s.lastExpiry, s.partial = max(s.lastExpiry, now.Add(key.Longest).Unix()), false
 	}
-	s.revokeUnrecorded()
+	s.sealing = true
 	l.close(s)
 }
 

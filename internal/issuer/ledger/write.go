@@ -87,7 +87,10 @@ func (l *Ledger) write(ctx context.Context, d *draft) (_ *v1alpha1.StatusList, e
 func (l *Ledger) wrote(s *list, d *draft, object *v1alpha1.StatusList, outcome *Outcome) {
 	before, created := s.saved, !s.exists()
 	s.pace.attempted(nil)
-	s.note(object)
+	if s.note(object); d.sealed != nil {
+		s.takeRevocations(d.sealed)
+		s.sealing = false
+	}
 	l.server.see(&object.ObjectMeta)
 	s.saved, outcome.Contested = d.changes, s.pace.contested()
 	for _, r := range s.records {
