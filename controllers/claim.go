@@ -11,7 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 )
 
 // claim reports whether this install manages an IssuerKey, and keeps key's
@@ -22,7 +22,7 @@ func (o *operator) claim(ctx context.Context, name types.NamespacedName, key *v1
 		return true, nil
 	}
 	stored := key.Status.Controller
-	wanted, askAgain := role.Claim(stored, o.Install, o.Now())
+	wanted, askAgain := issuer.Claim(stored, o.Install, o.Now())
 	if wanted.Name != o.Install {
 		o.standBack(ctx, name, key)
 		o.keyQueue.At(name, askAgain)

@@ -17,6 +17,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 )
 
@@ -66,7 +67,7 @@ func (r *keyReconciler) Reconcile(ctx context.Context, request reconcile.Request
 	if err := r.sync(ctx, request.NamespacedName, 0); err != nil {
 		return retry(err)
 	}
-	if i := r.issuers.get(request.NamespacedName); i != nil && i.obstacle != nil && i.obstacle.reason == v1alpha1.ReasonSecretConflict {
+	if i := r.issuers.get(request.NamespacedName); i != nil && i.obstacle != nil && i.obstacle.Reason == v1alpha1.ReasonSecretConflict {
 		return reconcile.Result{RequeueAfter: pollInterval}, nil
 	}
 	return reconcile.Result{}, nil
@@ -74,7 +75,7 @@ func (r *keyReconciler) Reconcile(ctx context.Context, request reconcile.Request
 
 // signerFor returns the issuer, and the time at which it may sign a token of this
 // duration. Its ring then knows how long to keep the key.
-func (r *keyReconciler) signerFor(ctx context.Context, name types.NamespacedName, duration time.Duration) (*issuer, time.Time, error) {
+func (r *keyReconciler) signerFor(ctx context.Context, name types.NamespacedName, duration time.Duration) (*keyState, time.Time, error) {
 	defer r.lock(name)()
 	i := r.issuers.get(name)
 	if i != nil && i.obstacle == nil && i.mayLast < duration {
@@ -90,18 +91,18 @@ func (r *keyReconciler) signerFor(ctx context.Context, name types.NamespacedName
 }
 
 // notReady returns an obstacle for the credentials of an issuer that cannot sign.
-func notReady(name types.NamespacedName, i *issuer) error {
+func notReady(name types.NamespacedName, i *keyState) error {
 	switch {
 	case i == nil:
-		return blocked(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s does not exist, or is in a namespace that is not watched; create it, or fix spec.issuerKeyRef", name)
+		return issuer.Faultf(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s does not exist, or is in a namespace that is not watched; create it, or fix spec.issuerKeyRef", name)
 	case i.obstacle != nil:
-		return keyNotReady(name, i.obstacle.reason)
+		return keyNotReady(name, i.obstacle.Reason)
 	}
 	return nil
 }
 
 func keyNotReady(name types.NamespacedName, reason string) error {
-	return blocked(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s is not ready (%s); its status says why", name, reason)
+	return issuer.Faultf(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s is not ready (%s); its status says why", name, reason)
 }
 
 // sync brings the ring and the status up to date, and tells dependants.
@@ -118,7 +119,7 @@ func (r *keyReconciler) sync(ctx context.Context, name types.NamespacedName, lon
 		return err
 	}
 	before := r.issuers.get(name)
-	var after *issuer
+	var after *keyState
 	if key == nil {
 		r.keyQueue.At(name, time.Time{})
 		r.stores.Keep(name)

@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -32,7 +33,7 @@ type keyFacts struct {
 // none. It is zero for an IssuerKey that generates its keys.
 type keySource struct {
 	key   *sdjwt.PrivateKey
-	fault *obstacle
+	fault *issuer.Fault
 	// changesAt is when time alone changes the result, or zero.
 	changesAt time.Time
 

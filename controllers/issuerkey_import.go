@@ -10,6 +10,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/keyfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -21,9 +22,9 @@ func importKey(owner *v1alpha1.IssuerKey, secret *corev1.Secret, now time.Time) 
 	unusable := func(reason, format string, args ...any) keySource {
 		message := fmt.Sprintf("spec.import: Secret %s ", name.Name) + fmt.Sprintf(format, args...)
 		if hadKey(owner) {
-			return keySource{fault: blocked(v1alpha1.ReasonKeyLost, "%s. Restore it, or rotate by putting a new key in it", message)}
+			return keySource{fault: issuer.Faultf(v1alpha1.ReasonKeyLost, "%s. Restore it, or rotate by putting a new key in it", message)}
 		}
-		return keySource{fault: blocked(reason, "%s", message)}
+		return keySource{fault: issuer.Faultf(reason, "%s", message)}
 	}
 	switch {
 	case secret == nil || secret.Labels[v1alpha1.LabelUse] != v1alpha1.UseSigningKey:
@@ -36,7 +37,7 @@ func importKey(owner *v1alpha1.IssuerKey, secret *corev1.Secret, now time.Time) 
 		return unusable(v1alpha1.ReasonInvalidSpec, "has no usable key in %s: %v", entry, err)
 	}
 	if key, err = keyring.ImportedKey(key, sdjwt.Algorithm(owner.Spec.Algorithm)); err != nil {
-		return keySource{fault: blocked(v1alpha1.ReasonInvalidSpec, "spec.algorithm: %v", err)}
+		return keySource{fault: issuer.Faultf(v1alpha1.ReasonInvalidSpec, "spec.algorithm: %v", err)}
 	}
 	if chain := secret.Data[corev1.TLSCertKey]; len(chain) > 0 {
 		if key.Certificates, err = keyfile.Chain(chain, key); err != nil {
@@ -45,7 +46,7 @@ func importKey(owner *v1alpha1.IssuerKey, secret *corev1.Secret, now time.Time) 
 	}
 	changesAt, err := checkValidity(key.Certificates, now)
 	if err != nil {
-		return keySource{changesAt: changesAt, fault: blocked(v1alpha1.ReasonCertificateNotValid,
+		return keySource{changesAt: changesAt, fault: issuer.Faultf(v1alpha1.ReasonCertificateNotValid,
 			"spec.import: in %s of Secret %s, %v; put a valid chain there, or remove that entry", corev1.TLSCertKey, name.Name, err)}
 	}
 	return keySource{key: key, changesAt: changesAt}

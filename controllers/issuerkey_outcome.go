@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -25,10 +26,10 @@ type keyOutcome struct {
 	signer   activeSigner
 }
 
-// issuer describes the key to its dependants. Without a ring, the keys that are published
+// state describes the key to its dependants. Without a ring, the keys that are published
 // stay so, unless they are withdrawn.
-func (o *keyOutcome) issuer() *issuer {
-	i := &issuer{
+func (o *keyOutcome) state() *keyState {
+	i := &keyState{
 		uid: o.key.UID, generation: o.key.Generation, settings: o.spec.settings, grants: o.spec.grants,
 		signer: o.signer.key, obstacle: o.obstacle(), memory: o.memory,
 	}
@@ -52,7 +53,7 @@ func (o *keyOutcome) issuer() *issuer {
 
 // limitTo takes from an issuer what the stored status does not back, after a write of it
 // has failed with err. A key signs only what verifiers accept, and for as long as is on record.
-func (o *keyOutcome) limitTo(i issuer, stored *v1alpha1.IssuerKeyStatus, err error) *issuer {
+func (o *keyOutcome) limitTo(i keyState, stored *v1alpha1.IssuerKeyStatus, err error) *keyState {
 	if i.signer == nil {
 		return &i
 	}
@@ -69,9 +70,9 @@ func (o *keyOutcome) limitTo(i issuer, stored *v1alpha1.IssuerKeyStatus, err err
 
 // obstacle is why the key signs no credential, or nil. A key store that it is only moving
 // to is none.
-func (o *keyOutcome) obstacle() *obstacle {
+func (o *keyOutcome) obstacle() *issuer.Fault {
 	active := activeKey(o.ring)
-	var fromSource, unwritten *obstacle
+	var fromSource, unwritten *issuer.Fault
 	if o.key.Spec.Import != nil || active == nil {
 		fromSource = o.sourceFault()
 	}
@@ -80,10 +81,10 @@ func (o *keyOutcome) obstacle() *obstacle {
 	}
 	fault := cmp.Or(o.opened.fault, fromSource, unwritten, o.spec.fault, o.signer.fault, o.chainFault())
 	if fault == nil && o.signer.key == nil {
-		return blocked(v1alpha1.ReasonKeyLost, "No key is active; ask for a rotation: %s", rotateHint(o.key))
+		return issuer.Faultf(v1alpha1.ReasonKeyLost, "No key is active; ask for a rotation: %s", rotateHint(o.key))
 	}
-	if fault != nil && (fault == o.signer.fault || fault.reason == v1alpha1.ReasonCertificateNotValid) && o.successorAt().After(o.now) {
-		return blocked(fault.reason, "%s. The next key signs at %s", fault.message, o.successorAt().UTC().Format(time.RFC3339))
+	if fault != nil && (fault == o.signer.fault || fault.Reason == v1alpha1.ReasonCertificateNotValid) && o.successorAt().After(o.now) {
+		return issuer.Faultf(fault.Reason, "%s. The next key signs at %s", fault.Message, o.successorAt().UTC().Format(time.RFC3339))
 	}
 	return fault
 }
@@ -96,58 +97,58 @@ func (o *keyOutcome) successorAt() time.Time {
 	return o.ring.NextRotation(o.wanted)
 }
 
-func (o *keyOutcome) sourceFault() *obstacle {
+func (o *keyOutcome) sourceFault() *issuer.Fault {
 	if o.source.key != nil && keyring.Names(o.withdrawn(), o.source.key.ID) {
 		return o.withdrawnSource()
 	}
 	return o.source.fault
 }
 
-func (f *keyFacts) withdrawnSource() *obstacle {
+func (f *keyFacts) withdrawnSource() *issuer.Fault {
 	if f.key.Spec.KeyStore != "" {
-		return blocked(v1alpha1.ReasonInvalidSpec, "spec.keyStore: the key %s has been withdrawn; give it a new version, or move its alias", f.source.remoteName)
+		return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "spec.keyStore: the key %s has been withdrawn; give it a new version, or move its alias", f.source.remoteName)
 	}
-	return blocked(v1alpha1.ReasonInvalidSpec, "spec.import: the imported key has been withdrawn; put a new key in its Secret")
+	return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "spec.import: the imported key has been withdrawn; put a new key in its Secret")
 }
 
 // chainFault covers an active key whose successor already stands in the imported Secret.
-func (o *keyOutcome) chainFault() *obstacle {
+func (o *keyOutcome) chainFault() *issuer.Fault {
 	if o.signer.key == nil {
 		return nil
 	}
 	if _, err := checkValidity(o.signer.key.Certificates, o.now); err != nil {
-		return blocked(v1alpha1.ReasonCertificateNotValid, "In the chain of the active key, %v; to replace that key sooner, lower spec.rotation.publishAhead", err)
+		return issuer.Faultf(v1alpha1.ReasonCertificateNotValid, "In the chain of the active key, %v; to replace that key sooner, lower spec.rotation.publishAhead", err)
 	}
 	return nil
 }
 
-func (o *keyOutcome) writeFault(reason string) *obstacle {
+func (o *keyOutcome) writeFault(reason string) *issuer.Fault {
 	switch {
 	case errors.Is(o.unstored, errImmutable):
 		return o.immutableFault(reason)
 	case o.unstored != nil:
-		return blocked(reason, "%v; this is retried", o.unstored)
+		return issuer.Faultf(reason, "%v; this is retried", o.unstored)
 	}
 	return nil
 }
 
-func (f *keyFacts) immutableFault(reason string) *obstacle {
+func (f *keyFacts) immutableFault(reason string) *issuer.Fault {
 	name := ringSecretOf(f.key)
-	return blocked(reason, "Secret %s is immutable, so it can take no new key. Save it, and replace it with a copy that lacks the field immutable", name.Name)
+	return issuer.Faultf(reason, "Secret %s is immutable, so it can take no new key. Save it, and replace it with a copy that lacks the field immutable", name.Name)
 }
 
 // rotationObstacle is why the active key cannot be replaced, or nil.
-func (o *keyOutcome) rotationObstacle() *obstacle {
+func (o *keyOutcome) rotationObstacle() *issuer.Fault {
 	switch {
 	case o.ring == nil || o.signer.remade:
 		return o.obstacle()
 	case isImmutable(o.secret):
 		return o.immutableFault(v1alpha1.ReasonRotationBlocked)
 	case o.opened.contested(o.now):
-		return blocked(v1alpha1.ReasonContested, "Something has put an earlier state back into Secret %s, and the operator writes its keys again. "+
+		return issuer.Faultf(v1alpha1.ReasonContested, "Something has put an earlier state back into Secret %s, and the operator writes its keys again. "+
 			"Look for a sync tool or a restore, and make that leave the Secret alone", o.secret.Name)
 	case o.ring.Crowded(o.wanted, o.now):
-		return blocked(v1alpha1.ReasonRotationBlocked, "%d keys are published, so only the schedule starts a rotation until some have gone. "+
+		return issuer.Faultf(v1alpha1.ReasonRotationBlocked, "%d keys are published, so only the schedule starts a rotation until some have gone. "+
 			"Look for a tool that keeps changing spec.algorithm or %s", keyring.MaxPublished, v1alpha1.AnnotationRotate)
 	}
 	return cmp.Or(o.writeFault(v1alpha1.ReasonRotationBlocked), o.sourceFault())
@@ -179,7 +180,7 @@ func (o *keyOutcome) withdrawn() []string {
 }
 
 // readyMessage also speaks of requests that do nothing, which would otherwise pass for done.
-func (o *keyOutcome) readyMessage(i *issuer) string {
+func (o *keyOutcome) readyMessage(i *keyState) string {
 	if i.obstacle != nil {
 		return ""
 	}
@@ -201,7 +202,7 @@ func (o *keyOutcome) readyMessage(i *issuer) string {
 		}
 	}
 	if i.rotationObstacle != nil {
-		note("Rotation is blocked: %s", i.rotationObstacle.message)
+		note("Rotation is blocked: %s", i.rotationObstacle.Message)
 	}
 	return message
 }

@@ -8,6 +8,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -36,7 +37,7 @@ func (r *keyReconciler) newestRemoteKey(key *v1alpha1.IssuerKey) keySource {
 // It is zero for a ring without such a key.
 type activeSigner struct {
 	key   *sdjwt.PrivateKey
-	fault *obstacle
+	fault *issuer.Fault
 	// lost says that only a person can bring the key back, and remade that spec.keyStore
 	// has another in its place.
 	lost, remade bool
@@ -99,27 +100,27 @@ func (r *keyReconciler) askForEarlier(newest keySource, query keystore.Query, ac
 }
 
 // storeFault words a store's answer about a key that is yet to sign, or about the active one.
-func (r *keyReconciler) storeFault(key *v1alpha1.IssuerKey, query keystore.Query, err error, active bool) *obstacle {
+func (r *keyReconciler) storeFault(key *v1alpha1.IssuerKey, query keystore.Query, err error, active bool) *issuer.Fault {
 	store := r.stores.Stores.For(query.Store, key.Namespace)
 	if store == nil {
-		return blocked(v1alpha1.ReasonInvalidSpec,
+		return issuer.Faultf(v1alpha1.ReasonInvalidSpec,
 			"spec.keyStore: the operator has no key store %s for the namespace %s; name another, or have the administrator add it to --key-stores", query.Store, key.Namespace)
 	}
 	if errors.Is(err, keystore.ErrUnavailable) || errors.Is(err, keystore.ErrPending) {
-		return blocked(v1alpha1.ReasonKeyStoreUnavailable, "Cannot use the key %s, since %v. This is retried", store.KeyName(query.Owner), err)
+		return issuer.Faultf(v1alpha1.ReasonKeyStoreUnavailable, "Cannot use the key %s, since %v. This is retried", store.KeyName(query.Owner), err)
 	}
 	name := store.KeyName(query.Owner)
 	message := fmt.Sprintf("The key %s in the key store %s %v", name, query.Store, err)
 	create := store.CreateCommand(name, cmp.Or(query.Algorithm, sdjwt.ES256))
 	switch {
 	case active && errors.Is(err, keystore.ErrMissing):
-		return blocked(v1alpha1.ReasonKeyLost, "%s any more. Restore it, or make another with `%s` and then run: %s", message, create, rotateHint(key))
+		return issuer.Faultf(v1alpha1.ReasonKeyLost, "%s any more. Restore it, or make another with `%s` and then run: %s", message, create, rotateHint(key))
 	case active:
-		return blocked(v1alpha1.ReasonKeyLost, "%s. Restore or enable it. Or, once a new key is in its place, let that sign at once: %s", message, rotateHint(key))
+		return issuer.Faultf(v1alpha1.ReasonKeyLost, "%s. Restore or enable it. Or, once a new key is in its place, let that sign at once: %s", message, rotateHint(key))
 	case errors.Is(err, keystore.ErrMissing):
-		return blocked(v1alpha1.ReasonSourceMissing, "%s. The operator makes no remote key; have the administrator run: %s", message, create)
+		return issuer.Faultf(v1alpha1.ReasonSourceMissing, "%s. The operator makes no remote key; have the administrator run: %s", message, create)
 	case errors.Is(err, keystore.ErrDisabled):
-		return blocked(v1alpha1.ReasonSourceMissing, "%s. Enable it, or put another in its place", message)
+		return issuer.Faultf(v1alpha1.ReasonSourceMissing, "%s. Enable it, or put another in its place", message)
 	}
-	return blocked(v1alpha1.ReasonInvalidSpec, "%s. Change spec.algorithm, or replace the key", message)
+	return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%s. Change spec.algorithm, or replace the key", message)
 }

@@ -13,6 +13,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
 )
 
@@ -29,7 +30,7 @@ const (
 // An openedRing is the ring to go on from, or why there is none.
 type openedRing struct {
 	ring  *keyring.Ring
-	fault *obstacle
+	fault *issuer.Fault
 	// fresh says that the ring is new, and displaces whatever the Secret holds.
 	fresh bool
 	// forgetful says that nothing tells how long the active key's tokens last.
@@ -74,18 +75,18 @@ func isImmutable(secret *corev1.Secret) bool {
 
 // checkMarks refuses a Secret that is not marked as this IssuerKey's. One that holds the
 // key which signs needs no marks, and gets them back.
-func (f *keyFacts) checkMarks(holdsOurKey bool) *obstacle {
+func (f *keyFacts) checkMarks(holdsOurKey bool) *issuer.Fault {
 	name, owner := ringSecretOf(f.key), f.secret.Annotations[annotationIssuerKey]
 	switch {
 	case holdsOurKey && (owner == "" || owner == f.key.Name):
 		return nil
 	case owner == "" && hadKey(f.key) && f.secret.Data[ringEntry] != nil:
-		return blocked(v1alpha1.ReasonKeyLost, "Secret %s lacks its annotation; run: kubectl annotate secret %s --namespace %s %s=%s",
+		return issuer.Faultf(v1alpha1.ReasonKeyLost, "Secret %s lacks its annotation; run: kubectl annotate secret %s --namespace %s %s=%s",
 			name.Name, name.Name, name.Namespace, annotationIssuerKey, f.key.Name)
 	case owner != f.key.Name:
-		return blocked(v1alpha1.ReasonSecretConflict, "Secret %s is not this IssuerKey's, so it is left alone; set another spec.secretName, or use spec.import", name.Name)
+		return issuer.Faultf(v1alpha1.ReasonSecretConflict, "Secret %s is not this IssuerKey's, so it is left alone; set another spec.secretName, or use spec.import", name.Name)
 	case f.secret.Labels[v1alpha1.LabelUse] != v1alpha1.UseSigningKey:
-		return blocked(v1alpha1.ReasonKeyLost, "Secret %s lacks its label; run: %s --overwrite", name.Name, labelHint("secret", name, v1alpha1.UseSigningKey))
+		return issuer.Faultf(v1alpha1.ReasonKeyLost, "Secret %s lacks its label; run: %s --overwrite", name.Name, labelHint("secret", name, v1alpha1.UseSigningKey))
 	}
 	return nil
 }
@@ -93,13 +94,13 @@ func (f *keyFacts) checkMarks(holdsOurKey bool) *obstacle {
 func (f *keyFacts) forPods() bool { return f.spec.settings.Holders == v1alpha1.HoldersPods }
 
 // checkPurpose refuses the keys of an earlier IssuerKey that signed something else.
-func (f *keyFacts) checkPurpose(ring *keyring.Ring) *obstacle {
+func (f *keyFacts) checkPurpose(ring *keyring.Ring) *issuer.Fault {
 	switch {
 	case ring.Format != f.spec.settings.Format:
-		return blocked(v1alpha1.ReasonSecretConflict,
+		return issuer.Faultf(v1alpha1.ReasonSecretConflict,
 			"Secret %s holds keys for the format %s, and a key signs one format; set another spec.secretName", f.secret.Name, ring.Format)
 	case ring.ForPods != f.forPods():
-		return blocked(v1alpha1.ReasonSecretConflict,
+		return issuer.Faultf(v1alpha1.ReasonSecretConflict,
 			"Secret %s holds keys that are not for %s, and a key signs for one kind of holders; set another spec.secretName", f.secret.Name, f.spec.settings.Holders)
 	}
 	return nil
@@ -112,7 +113,7 @@ func (f *keyFacts) startRing(loss string) openedRing {
 	isNew := f.secret == nil && signing == "" && !hadKey(f.key)
 	recovered := f.secret == nil && f.source.key != nil && f.source.key.ID == signing
 	if !isNew && !recovered && !f.asksForRotation() {
-		return openedRing{fault: blocked(v1alpha1.ReasonKeyLost,
+		return openedRing{fault: issuer.Faultf(v1alpha1.ReasonKeyLost,
 			"Secret %s %s. Restore it from a backup, or ask for a rotation: %s", ringSecretOf(f.key).Name, loss, rotateHint(f.key))}
 	}
 	if f.imports() && (f.source.key == nil || keyring.Names(f.toWithdraw(), f.source.key.ID)) {

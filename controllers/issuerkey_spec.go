@@ -8,6 +8,7 @@ import (
 	"unicode"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -25,16 +26,16 @@ type keySpec struct {
 	rotate              string
 	withdraw            []string
 
-	fault *obstacle
+	fault *issuer.Fault
 }
 
 func (o *Options) readKeySpec(key *v1alpha1.IssuerKey) keySpec {
 	spec := &key.Spec
-	var badDuration *obstacle
+	var badDuration *issuer.Fault
 	duration := func(field string, d v1alpha1.Duration, fallback time.Duration) time.Duration {
 		value, err := d.Or(fallback)
 		if err != nil {
-			badDuration, value = blocked(v1alpha1.ReasonInvalidSpec, "spec.%s: %v", field, err), fallback
+			badDuration, value = issuer.Faultf(v1alpha1.ReasonInvalidSpec, "spec.%s: %v", field, err), fallback
 		}
 		return value
 	}
@@ -58,16 +59,16 @@ func (o *Options) readKeySpec(key *v1alpha1.IssuerKey) keySpec {
 	return s
 }
 
-func (o *Options) readGrants(key *v1alpha1.IssuerKey) (*grant.Set, *obstacle) {
+func (o *Options) readGrants(key *v1alpha1.IssuerKey) (*grant.Set, *issuer.Fault) {
 	for i, g := range key.Spec.Grants {
 		if g.NamespaceSelector != nil && len(o.Namespaces) > 0 {
-			return nil, blocked(v1alpha1.ReasonInvalidSpec,
+			return nil, issuer.Faultf(v1alpha1.ReasonInvalidSpec,
 				"spec.grants[%d].namespaceSelector: with --namespaces the operator cannot read a namespace's labels; list namespaces instead", i)
 		}
 	}
 	grants, err := grant.Compile(key)
 	if err != nil {
-		return nil, blocked(v1alpha1.ReasonInvalidSpec, "%v", err)
+		return nil, issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v", err)
 	}
 	return grants, nil
 }

@@ -23,7 +23,7 @@ const (
 
 // publish writes the marks and then the status, and returns the status that is stored.
 // The status is written even if the marks are refused, since a withdrawal must not wait.
-func (r *keyReconciler) publish(ctx context.Context, o *keyOutcome, i *issuer) (*v1alpha1.IssuerKeyStatus, error) {
+func (r *keyReconciler) publish(ctx context.Context, o *keyOutcome, i *keyState) (*v1alpha1.IssuerKeyStatus, error) {
 	key, markErr := r.mark(ctx, o.key, o.ring)
 	stored := &o.key.Status
 	status, news, err := o.status(i)
@@ -77,7 +77,7 @@ func (r *keyReconciler) mark(ctx context.Context, key *v1alpha1.IssuerKey, ring 
 }
 
 // status returns the status to store, and a condition that deserves a warning, or nil.
-func (o *keyOutcome) status(i *issuer) (_ *v1alpha1.IssuerKeyStatus, news *metav1.Condition, _ error) {
+func (o *keyOutcome) status(i *keyState) (_ *v1alpha1.IssuerKeyStatus, news *metav1.Condition, _ error) {
 	status := o.key.Status.DeepCopy()
 	status.ObservedGeneration, status.RemoteKey, status.JWKS = i.generation, o.source.remoteName, nil
 	status.WithdrawnKeys, status.ObservedRotate = o.withdrawn(), o.observedRotate()

@@ -15,7 +15,7 @@ import (
 
 // syncKey returns the issuer that key now is, or nil if that stays as it was. The issuer
 // may sign a token of the duration longest, if its mayLast says so.
-func (r *keyReconciler) syncKey(ctx context.Context, key *v1alpha1.IssuerKey, longest time.Duration) (*issuer, error) {
+func (r *keyReconciler) syncKey(ctx context.Context, key *v1alpha1.IssuerKey, longest time.Duration) (*keyState, error) {
 	name := client.ObjectKeyFromObject(key)
 	f, err := r.readKeyFacts(ctx, key)
 	if err != nil || errors.Is(f.source.storeErr, keystore.ErrPending) { // a store's answer brings another look
@@ -35,7 +35,7 @@ func (r *keyReconciler) syncKey(ctx context.Context, key *v1alpha1.IssuerKey, lo
 	r.stores.Keep(name, f.source.query, o.signer.query)
 	r.keyQueue.At(name, o.wakeAt())
 
-	after := o.issuer()
+	after := o.state()
 	stored, err := r.publish(ctx, &o, after)
 	if err != nil {
 		return o.limitTo(*after, stored, err), err

@@ -7,15 +7,16 @@ import (
 
 	"k8s.io/apimachinery/pkg/types"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// An issuer is an IssuerKey as its reconciler last left it. Credentials and lists
+// A keyState is an IssuerKey as its reconciler last left it. Credentials and lists
 // read this rather than a cache, which could offer a key that is already retired.
 // It is never changed, only replaced.
-type issuer struct {
+type keyState struct {
 	uid        types.UID
 	generation int64
 	settings   issuance.Issuer
@@ -30,15 +31,15 @@ type issuer struct {
 	// ring, and longestLeft how long any token of the ring can still be valid.
 	mayLast, longestLeft time.Duration
 	// obstacle is why it signs no credential, or nil.
-	obstacle *obstacle
+	obstacle *issuer.Fault
 	// rotationObstacle is why its key cannot be replaced, or nil.
-	rotationObstacle *obstacle
+	rotationObstacle *issuer.Fault
 
 	memory keyMemory
 }
 
 // summary changes when dependants need a new look.
-func (i *issuer) summary() string {
+func (i *keyState) summary() string {
 	if i == nil {
 		return ""
 	}
@@ -47,7 +48,7 @@ func (i *issuer) summary() string {
 		text += fmt.Sprintf(" %s %x", i.signer.ID, i.signer.Certificates)
 	}
 	if i.obstacle != nil {
-		text += " " + i.obstacle.reason // dependants do not quote the message
+		text += " " + i.obstacle.Reason // dependants do not quote the message
 	}
 	for _, key := range i.published {
 		text += " " + key.ID
@@ -58,13 +59,13 @@ func (i *issuer) summary() string {
 type issuers struct{ byName sync.Map }
 
 // get returns nil for an IssuerKey that is absent or not reconciled yet.
-func (s *issuers) get(name types.NamespacedName) *issuer {
+func (s *issuers) get(name types.NamespacedName) *keyState {
 	value, _ := s.byName.Load(name)
-	i, _ := value.(*issuer)
+	i, _ := value.(*keyState)
 	return i
 }
 
-func (s *issuers) set(name types.NamespacedName, i *issuer) {
+func (s *issuers) set(name types.NamespacedName, i *keyState) {
 	if i == nil {
 		s.byName.Delete(name)
 	} else {
@@ -72,9 +73,9 @@ func (s *issuers) set(name types.NamespacedName, i *issuer) {
 	}
 }
 
-func (s *issuers) each(visit func(types.NamespacedName, *issuer)) {
+func (s *issuers) each(visit func(types.NamespacedName, *keyState)) {
 	for name, i := range s.byName.Range {
-		visit(name.(types.NamespacedName), i.(*issuer))
+		visit(name.(types.NamespacedName), i.(*keyState))
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 )
 
 func newCounters() (issued, failures *prometheus.CounterVec) {
@@ -62,7 +63,7 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, name.Namespace, name.Name)
 	}
 	elsewhere := map[types.NamespacedName]float64{}
-	g.issuers.each(func(name types.NamespacedName, i *issuer) {
+	g.issuers.each(func(name types.NamespacedName, i *keyState) {
 		elsewhere[name] = 0
 		ungranted, _ := g.ledger.Ungranted(name)
 		emit(keyUngranted, name, float64(ungranted))
@@ -95,7 +96,7 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 	}
 }
 
-func oneUnless(o *obstacle) float64 {
+func oneUnless(o *issuer.Fault) float64 {
 	if o != nil {
 		return 0
 	}

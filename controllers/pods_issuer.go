@@ -13,7 +13,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	vci "github.com/sdjwt-operator/sdjwt-operator/internal/exchange/openid4vci"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/webhookcert"
@@ -77,11 +77,11 @@ func (p *podIssuer) issue(ctx context.Context, credential *v1alpha1.SDCredential
 		return nil, errNotOffered
 	case o.Fault != nil:
 		return nil, refusalFor(o.Fault)
-	case !o.judge.settings.HasStatus && !role.OffersUnlisted(credential):
+	case !o.judge.settings.HasStatus && !issuer.OffersUnlisted(credential):
 		return nil, errNotOffered
 	}
 	if err := o.Request.CheckPod(pod); err != nil {
-		return nil, refusalFor(role.Faultf(v1alpha1.ReasonInvalidSpec, "%v", err))
+		return nil, refusalFor(issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v", err))
 	}
 
 	name := client.ObjectKeyFromObject(credential)
@@ -90,8 +90,8 @@ func (p *podIssuer) issue(ctx context.Context, credential *v1alpha1.SDCredential
 		return nil, errors.Join(err, ctx.Err())
 	}
 	failure, _ := triage(err)
-	if p.noteOutcome(name, s, failure.fault()); err != nil {
-		return nil, refusalFor(failure.fault())
+	if p.noteOutcome(name, s, failure); err != nil {
+		return nil, refusalFor(failure)
 	}
 	if _, latest := p.offerFor(credential); latest == nil || latest.Fault != nil { // it has ended meanwhile
 		return nil, errNotOffered
@@ -135,7 +135,7 @@ func (p *podIssuer) sign(ctx context.Context, name types.NamespacedName, s *slot
 }
 
 // refusalFor tells a pod what the SDCredential's condition says.
-func refusalFor(fault *role.Fault) error {
+func refusalFor(fault *issuer.Fault) error {
 	refusal := &vci.Error{Code: vci.TemporarilyUnavailable, Description: fault.Error()}
 	switch fault.Reason {
 	case v1alpha1.ReasonSuspended, v1alpha1.ReasonRevoked, v1alpha1.ReasonNotGranted, v1alpha1.ReasonInvalidSpec, v1alpha1.ReasonQuotaExceeded:

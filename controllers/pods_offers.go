@@ -7,7 +7,7 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
 
@@ -18,24 +18,24 @@ type slot struct {
 	entries *ledger.Dispenser
 }
 
-// An offer is a [role.Offer] with what it was made from.
+// An offer is a [issuer.Offer] with what it was made from.
 type offer struct {
-	*role.Offer
+	*issuer.Offer
 	uid        types.UID
 	generation int64
 	key        types.NamespacedName
-	judge      *issuer // whose grants allowed it
+	judge      *keyState // whose grants allowed it
 }
 
 type podFailure struct {
-	fault *role.Fault
+	fault *issuer.Fault
 	at    time.Time
 }
 
 // failureMemory is how long Ready tells of a failed fetch if no pod tries again.
 const failureMemory = time.Minute
 
-func (s *slot) recentFailure(now time.Time) *role.Fault {
+func (s *slot) recentFailure(now time.Time) *issuer.Fault {
 	if failure := s.failure.Load(); failure != nil && now.Sub(failure.at) < failureMemory {
 		return failure.fault
 	}
@@ -51,7 +51,7 @@ func (p *podIssuer) slotOf(name types.NamespacedName) *slot {
 }
 
 // publish tells the endpoint what an SDCredential's pods may fetch from now on.
-func (p *podIssuer) publish(f *role.Facts, decided *role.Offer, judge *issuer) {
+func (p *podIssuer) publish(f *issuer.Facts, decided *issuer.Offer, judge *keyState) {
 	if decided == nil {
 		p.offers.Delete(f.Name)
 		return
@@ -73,7 +73,7 @@ func (p *podIssuer) offerFor(credential *v1alpha1.SDCredential) (*slot, *offer) 
 }
 
 // noteOutcome lets Ready follow a fetch, and costs a pass only if that changes it.
-func (p *podIssuer) noteOutcome(name types.NamespacedName, s *slot, fault *role.Fault) {
+func (p *podIssuer) noteOutcome(name types.NamespacedName, s *slot, fault *issuer.Fault) {
 	now := p.Now()
 	before := s.recentFailure(now)
 	if fault != nil {

@@ -11,7 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 )
 
 // rightsMemory is how long a right is taken to last once it was seen.
@@ -25,7 +25,7 @@ type podRights struct {
 }
 
 // lack returns nil unless the API server says that a right is missing.
-func (r *podRights) lack(ctx context.Context, namespace string, now time.Time) *role.Fault {
+func (r *podRights) lack(ctx context.Context, namespace string, now time.Time) *issuer.Fault {
 	if seenAt, ok := r.seenAt.Load(namespace); ok && now.Sub(seenAt.(time.Time)) < rightsMemory {
 		return nil
 	}
@@ -39,7 +39,7 @@ func (r *podRights) lack(ctx context.Context, namespace string, now time.Time) *
 			return nil
 		}
 		if !review.Status.Allowed {
-			return role.Faultf(v1alpha1.ReasonNoEndpoint,
+			return issuer.Faultf(v1alpha1.ReasonNoEndpoint,
 				"The controller may not %s %s, so it cannot check pods; the chart gives it that right with issuance.enabled", right.Verb, right.Resource)
 		}
 	}

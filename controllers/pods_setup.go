@@ -13,7 +13,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/podendpoint"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/webhookcert"
 )
@@ -66,17 +66,17 @@ func (p *podIssuer) wakeAll(context.Context) {
 	}
 }
 
-func (p *podIssuer) readEndpoint(ctx context.Context, name types.NamespacedName) role.Endpoint {
+func (p *podIssuer) readEndpoint(ctx context.Context, name types.NamespacedName) issuer.Endpoint {
 	if p.Issuance == nil {
-		return role.Endpoint{Fault: role.Faultf(v1alpha1.ReasonNoEndpoint,
+		return issuer.Endpoint{Fault: issuer.Faultf(v1alpha1.ReasonNoEndpoint,
 			"The controller serves no endpoint for pods; set the chart's value issuance.enabled to true, or give it --issuance-listen and --issuance-url")}
 	}
 	slot := p.slotOf(name) // before the bundle is read, so that a change after that wakes it
 	bundle, err := p.certificate.Bundle(ctx)
 	if err != nil {
-		return role.Endpoint{Fault: role.Faultf(v1alpha1.ReasonNoEndpoint, "The endpoint for pods has no certificate: %v", err)}
+		return issuer.Endpoint{Fault: issuer.Faultf(v1alpha1.ReasonNoEndpoint, "The endpoint for pods has no certificate: %v", err)}
 	}
-	return role.Endpoint{
+	return issuer.Endpoint{
 		Issuer: podendpoint.Identifier(p.Issuance.URL.String(), name), CA: bundle,
 		Failure: cmp.Or(p.rights.lack(ctx, name.Namespace, p.Now()), slot.recentFailure(p.Now())),
 	}

@@ -17,7 +17,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/source"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 )
@@ -86,10 +86,10 @@ func (r *policyReconciler) Reconcile(ctx context.Context, request reconcile.Requ
 	stored := object.Status.DeepCopy()
 	ours, wait := r.claimPolicy(object)
 	if ours {
-		var trouble *obstacle
+		var trouble *issuer.Fault
 		if trouble, err = triage(r.syncSecret(ctx, object)); trouble != nil {
 			wait = pollInterval // no watch shows a Secret that lacks our label
-			trouble = blocked(trouble.reason, "%s. The verifier judges by the policy all the same", trouble.message)
+			trouble = issuer.Faultf(trouble.Reason, "%s. The verifier judges by the policy all the same", trouble.Message)
 		}
 		object.Status.ObservedGeneration = object.Generation
 		report(&object.Status.Conditions, inForce(object), cmp.Or(r.fault(ctx, object), trouble), r.Now())
@@ -119,7 +119,7 @@ func (r *policyReconciler) claimPolicy(object *v1alpha1.PresentationPolicy) (our
 		return true, 0
 	}
 	var askAgain time.Time
-	if status.Controller, askAgain = role.Claim(status.Controller, r.Install, now); status.Controller.Name == r.Install {
+	if status.Controller, askAgain = issuer.Claim(status.Controller, r.Install, now); status.Controller.Name == r.Install {
 		return true, 0
 	}
 	return false, askAgain.Sub(now)
@@ -134,21 +134,21 @@ func inForce(object *v1alpha1.PresentationPolicy) metav1.Condition {
 }
 
 // fault finds what keeps a policy from accepting presentations.
-func (r *policyReconciler) fault(ctx context.Context, object *v1alpha1.PresentationPolicy) *obstacle {
+func (r *policyReconciler) fault(ctx context.Context, object *v1alpha1.PresentationPolicy) *issuer.Fault {
 	if err := policy.Check(object); err != nil {
-		return blocked(v1alpha1.ReasonInvalidSpec, "%v; until it is fixed the policy accepts no presentation", err)
+		return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v; until it is fixed the policy accepts no presentation", err)
 	}
-	for i, issuer := range object.Spec.Issuers {
-		if issuer.IssuerKeyRef == nil {
+	for i, trusted := range object.Spec.Issuers {
+		if trusted.IssuerKeyRef == nil {
 			continue
 		}
-		name, key := issuer.IssuerKeyRef.From(object.Namespace), &v1alpha1.IssuerKey{}
+		name, key := trusted.IssuerKeyRef.From(object.Namespace), &v1alpha1.IssuerKey{}
 		err := r.client.Get(ctx, name, key)
 		if err == nil {
 			_, err = trust.PublishedKeys(key)
 		}
 		if err != nil {
-			return blocked(v1alpha1.ReasonIssuerNotReady, "spec.issuers[%d] admits no one until the IssuerKey %s is ready: %v", i, name, err)
+			return issuer.Faultf(v1alpha1.ReasonIssuerNotReady, "spec.issuers[%d] admits no one until the IssuerKey %s is ready: %v", i, name, err)
 		}
 	}
 	return nil

@@ -23,7 +23,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/brake"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
@@ -282,7 +282,7 @@ func TestASecondInstallLeavesAPolicysSecretToTheFirstWhileThatAnswers(t *testing
 		awaitAsked(true)
 		w.expectRest(a)
 		w.expectRest(b)
-		w.clock.Advance(role.ClaimPatience)
+		w.clock.Advance(issuer.ClaimPatience)
 	}
 	awaitAsked(true)
 	if w.awaitSecret(usual()).ResourceVersion != first.ResourceVersion {
@@ -290,9 +290,9 @@ func TestASecondInstallLeavesAPolicysSecretToTheFirstWhileThatAnswers(t *testing
 	}
 
 	stopA()
-	w.clock.Advance(role.ClaimPatience)
+	w.clock.Advance(issuer.ClaimPatience)
 	awaitAsked(false)
-	w.clock.Advance(role.ClaimPatience)
+	w.clock.Advance(issuer.ClaimPatience)
 	w.patch(w.policy, func() { w.policy.Labels = map[string]string{"look": "again"} })
 	w.awaitSecret(map[string]string{"verifier.url": "https://b", "ca.crt": "first CA"})
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 )
 
 const policyKind = "PresentationPolicy"
@@ -47,11 +48,11 @@ func (r *policyReconciler) writeSecret(ctx context.Context, object *v1alpha1.Pre
 		return fmt.Errorf("reading Secret %s: %w", name.Name, err)
 	}
 	if stored != nil && !belongsToPolicy(stored, object) {
-		return blocked(v1alpha1.ReasonSecretConflict, "Secret %s is not this policy's, so it is left alone; delete it, or set another spec.secretName", name.Name)
+		return issuer.Faultf(v1alpha1.ReasonSecretConflict, "Secret %s is not this policy's, so it is left alone; delete it, or set another spec.secretName", name.Name)
 	}
 	ca, err := r.verifierCA.get(ctx)
 	if err != nil {
-		return blocked(v1alpha1.ReasonSourceMissing, "Secret %s waits for the verifier's CA: %v", name.Name, err)
+		return issuer.Faultf(v1alpha1.ReasonSourceMissing, "Secret %s waits for the verifier's CA: %v", name.Name, err)
 	}
 	switch wanted := policySecret(stored, object, r.VerifierURL, ca); {
 	case stored == nil:

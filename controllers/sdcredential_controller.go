@@ -11,19 +11,19 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/fairqueue"
 )
 
 // A credentialReconciler keeps each SDCredential's Secret and status entries. It reads
-// the facts, asks [role.Decide], and writes.
+// the facts, asks [issuer.Decide], and writes.
 type credentialReconciler struct {
 	*operator
 	keys    *keyReconciler
 	written *written
 	pacer   *pacer
 	pods    *podIssuer
-	repairs sync.Map // role.Repairs, by SDCredential
+	repairs sync.Map // issuer.Repairs, by SDCredential
 	// gates keep a key store that is slow or hangs from holding more than a few workers.
 	gates *fairqueue.Gates
 
@@ -69,9 +69,9 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 	switch {
 	case err != nil:
 		return retry(err)
-	case facts.Presence == role.Unseen && len(facts.Tokens) > 0 && r.watches(name.Namespace):
+	case facts.Presence == issuer.Unseen && len(facts.Tokens) > 0 && r.watches(name.Namespace):
 		return reconcile.Result{RequeueAfter: unseenInterval}, nil
-	case facts.Presence != role.Present:
+	case facts.Presence != issuer.Present:
 		r.forget(name)
 	case facts.Secret.Contended():
 		return reconcile.Result{RequeueAfter: pollInterval}, nil
@@ -83,14 +83,14 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 const maxSteps = 3
 
 // carryOut takes steps until one has to wait or fails, and returns the plan that holds then.
-func (r *credentialReconciler) carryOut(ctx context.Context, f *role.Facts, key *issuer) (plan role.Plan, err error) {
+func (r *credentialReconciler) carryOut(ctx context.Context, f *issuer.Facts, key *keyState) (plan issuer.Plan, err error) {
 	for steps := 0; ; steps++ {
-		plan = role.Decide(*f, r.Now())
+		plan = issuer.Decide(*f, r.Now())
 		r.pods.publish(f, plan.Offer, key) // first, so that no token is issued after the others were stopped
 		if r.ledger.Update(plan.Tokens); plan.Step == nil || steps == maxSteps {
 			return plan, err
 		}
-		if _, signs := plan.Step.(role.Sign); signs && key.store != "" && !r.gates.Enter(key.store, f.Name) {
+		if _, signs := plan.Step.(issuer.Sign); signs && key.store != "" && !r.gates.Enter(key.store, f.Name) {
 			plan.Step = nil // it is woken in its turn
 			return plan, err
 		}
@@ -98,22 +98,21 @@ func (r *credentialReconciler) carryOut(ctx context.Context, f *role.Facts, key 
 		if !changed && stepErr == nil {
 			return plan, nil
 		}
-		var failure *obstacle
-		failure, err = triage(stepErr)
-		f.Tokens, f.Failure = r.ledger.Tokens(f.Name), failure.fault()
+		f.Failure, err = triage(stepErr)
+		f.Tokens = r.ledger.Tokens(f.Name)
 	}
 }
 
 // take does one step, and reports whether it has changed the facts.
-func (r *credentialReconciler) take(ctx context.Context, step role.Step, f *role.Facts, key *issuer) (changed bool, err error) {
+func (r *credentialReconciler) take(ctx context.Context, step issuer.Step, f *issuer.Facts, key *keyState) (changed bool, err error) {
 	switch step := step.(type) {
-	case role.AskTurn:
+	case issuer.AskTurn:
 		f.Pace.Turn = r.pacer.turn(f.Name, r.Now())
-	case role.Reserve:
+	case issuer.Reserve:
 		err = r.reserve(f, step)
-	case role.Sign:
+	case issuer.Sign:
 		err = r.sign(ctx, f, key, step)
-	case role.Tidy:
+	case issuer.Tidy:
 		if err = r.tidySecret(ctx, f); err != nil || step.Former == "" {
 			return false, err
 		}

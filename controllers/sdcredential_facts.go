@@ -11,7 +11,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
@@ -20,22 +20,20 @@ import (
 // readFacts returns what is known of an SDCredential, and the issuer that it names. If
 // only a part could not be read, it returns the rest with the error, since a suspension
 // must not wait for that.
-func (r *credentialReconciler) readFacts(ctx context.Context, name types.NamespacedName) (f *role.Facts, key *issuer, err error) {
-	f = &role.Facts{Name: name}
+func (r *credentialReconciler) readFacts(ctx context.Context, name types.NamespacedName) (f *issuer.Facts, key *keyState, err error) {
+	f = &issuer.Facts{Name: name}
 	if f.Credential, f.Presence, err = r.readCredential(ctx, name); err != nil {
 		return nil, nil, err
 	}
-	if f.Namespace, err = r.readNamespace(ctx, name.Namespace); err != nil && (f.Presence == role.Present || !apierrors.IsNotFound(err)) {
+	if f.Namespace, err = r.readNamespace(ctx, name.Namespace); err != nil && (f.Presence == issuer.Present || !apierrors.IsNotFound(err)) {
 		return nil, nil, err
 	}
 
 	var wishErr, secretErr error
-	if f.Presence == role.Present {
+	if f.Presence == issuer.Present {
 		if f.Key, key = r.readKey(ctx, f.Credential); !f.Key.HandsOff {
-			var fault *obstacle
 			f.Wish, wishErr = r.readWish(ctx, f, key)
-			fault, wishErr = triage(wishErr)
-			f.Wish.Fault = fault.fault()
+			f.Wish.Fault, wishErr = triage(wishErr)
 			f.Secret, secretErr = r.readSecret(ctx, f.Credential)
 			f.Pace = r.readPace(name)
 			if f.ForPods() {
@@ -59,17 +57,17 @@ func (r *credentialReconciler) readFacts(ctx context.Context, name types.Namespa
 		f.Secret.Terms, secretErr = r.readSecretTerms(ctx, f, t)
 	}
 	if secretErr != nil {
-		failure, _ := triage(secretErr)
-		f.Secret, f.Failure = role.Secret{Tenure: role.Unread}, failure.fault()
+		f.Secret = issuer.Secret{Tenure: issuer.Unread}
+		f.Failure, _ = triage(secretErr)
 	}
 	return f, key, errors.Join(wishErr, secretErr)
 }
 
 // readCredential reads past the cache where a stale answer would revoke a token or lift
 // a suspension.
-func (r *credentialReconciler) readCredential(ctx context.Context, name types.NamespacedName) (*v1alpha1.SDCredential, role.Presence, error) {
+func (r *credentialReconciler) readCredential(ctx context.Context, name types.NamespacedName) (*v1alpha1.SDCredential, issuer.Presence, error) {
 	if !r.watches(name.Namespace) {
-		return nil, role.Unseen, nil
+		return nil, issuer.Unseen, nil
 	}
 	credential, err := find[v1alpha1.SDCredential](ctx, r.client, name)
 	credential = r.written.credential(name, credential)
@@ -82,13 +80,13 @@ func (r *credentialReconciler) readCredential(ctx context.Context, name types.Na
 	}
 	switch {
 	case apierrors.IsForbidden(err):
-		return nil, role.Unseen, nil
+		return nil, issuer.Unseen, nil
 	case credential == nil:
-		return nil, role.Absent, err
+		return nil, issuer.Absent, err
 	case credential.DeletionTimestamp != nil:
-		return nil, role.Deleting, nil
+		return nil, issuer.Deleting, nil
 	}
-	return credential, role.Present, nil
+	return credential, issuer.Present, nil
 }
 
 // readNamespace gives no labels under --namespaces, which has no right to read them.
@@ -101,30 +99,28 @@ func (o *operator) readNamespace(ctx context.Context, name string) (grant.Namesp
 	return grant.Namespace{Name: name, Labels: namespace.Labels}, err
 }
 
-func (r *credentialReconciler) readKey(ctx context.Context, credential *v1alpha1.SDCredential) (role.Key, *issuer) {
-	key := role.Key{Name: credential.Spec.IssuerKeyRef.From(credential.Namespace)}
+func (r *credentialReconciler) readKey(ctx context.Context, credential *v1alpha1.SDCredential) (issuer.Key, *keyState) {
+	key := issuer.Key{Name: credential.Spec.IssuerKeyRef.From(credential.Namespace)}
 	i := r.issuers.get(key.Name)
 	if i == nil && r.watches(key.Name.Namespace) {
 		object, _ := find[v1alpha1.IssuerKey](ctx, r.client, key.Name) // one that cannot be read is not ready
 		key.HandsOff = object != nil                                   // the key's first reconcile wakes its credentials
 	}
-	if fault, _ := triage(notReady(key.Name, i)); fault != nil {
-		key.Fault = fault.fault()
-	} else {
+	if key.Fault, _ = triage(notReady(key.Name, i)); key.Fault == nil {
 		key.ID, key.Chain, key.HasStatus = i.signer.ID, issuance.ChainDigest(i.signer.Certificates), i.settings.HasStatus
 	}
 	return key, i
 }
 
-func (r *credentialReconciler) readPace(name types.NamespacedName) role.Pace {
+func (r *credentialReconciler) readPace(name types.NamespacedName) issuer.Pace {
 	value, _ := r.repairs.Load(name)
-	repairs, _ := value.(role.Repairs)
-	return role.Pace{Turn: r.pacer.given(name, r.Now()), Repairs: repairs}
+	repairs, _ := value.(issuer.Repairs)
+	return issuer.Pace{Turn: r.pacer.given(name, r.Now()), Repairs: repairs}
 }
 
 // readSecretTerms asks the grants about what the Secret's tokens say. It returns nil if
 // none allows that, or if the tokens cannot tell.
-func (r *credentialReconciler) readSecretTerms(ctx context.Context, f *role.Facts, t *ledger.Token) (*grant.Terms, error) {
+func (r *credentialReconciler) readSecretTerms(ctx context.Context, f *issuer.Facts, t *ledger.Token) (*grant.Terms, error) {
 	secret, err := r.wholeSecret(ctx, f)
 	key := r.issuers.get(t.IssuerKey)
 	if err != nil || key == nil {

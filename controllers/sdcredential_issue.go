@@ -10,14 +10,14 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-func (r *credentialReconciler) reserve(f *role.Facts, step role.Reserve) error {
+func (r *credentialReconciler) reserve(f *issuer.Facts, step issuer.Reserve) error {
 	if err := r.secretHeld(f); err != nil {
 		return err
 	}
@@ -26,14 +26,14 @@ func (r *credentialReconciler) reserve(f *role.Facts, step role.Reserve) error {
 
 func asQuota(err error) error {
 	if full, ok := errors.AsType[*ledger.CapError](err); ok {
-		return blocked(v1alpha1.ReasonQuotaExceeded, "%v; wait for some to expire, or use smaller batches and shorter durations", full)
+		return issuer.Faultf(v1alpha1.ReasonQuotaExceeded, "%v; wait for some to expire, or use smaller batches and shorter durations", full)
 	}
 	return err
 }
 
 // sign signs the wish and stores it, in one write. judge is the issuer whose grants
 // allowed it.
-func (r *credentialReconciler) sign(ctx context.Context, f *role.Facts, judge *issuer, step role.Sign) error {
+func (r *credentialReconciler) sign(ctx context.Context, f *issuer.Facts, judge *keyState, step issuer.Sign) error {
 	if err := r.secretHeld(f); err != nil {
 		return err
 	}
@@ -82,17 +82,17 @@ func (r *credentialReconciler) sign(ctx context.Context, f *role.Facts, judge *i
 func (o *operator) signingFault(credential, key types.NamespacedName, err error) error {
 	switch {
 	case errors.Is(err, keystore.ErrTooLong):
-		return blocked(v1alpha1.ReasonInvalidSpec, "spec.claims: %v", err)
+		return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "spec.claims: %v", err)
 	case errors.Is(err, keystore.ErrUnavailable):
 		// The store may be back before its IssuerKey has noticed, and then nothing else wakes this object.
 		o.credentialQueue.AddAfter(reconcile.Request{NamespacedName: credential}, pollInterval)
 		return keyNotReady(key, v1alpha1.ReasonKeyStoreUnavailable)
 	}
-	return asObstacle(err)
+	return asFault(err)
 }
 
 // entriesFor returns what a step puts in the Secret.
-func entriesFor(f *role.Facts, key *issuer, step role.Sign) (map[string][]byte, error) {
+func entriesFor(f *issuer.Facts, key *keyState, step issuer.Sign) (map[string][]byte, error) {
 	if f.ForPods() {
 		return f.PodEntries(), nil
 	}

@@ -16,14 +16,14 @@ import (
 	"k8s.io/apimachinery/pkg/util/validation/field"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 )
 
 // readWish resolves the spec, and asks the key's grants. It fills in all that it can
 // before it meets an obstacle.
-func (r *credentialReconciler) readWish(ctx context.Context, f *role.Facts, key *issuer) (wish role.Wish, _ error) {
+func (r *credentialReconciler) readWish(ctx context.Context, f *issuer.Facts, key *keyState) (wish issuer.Wish, _ error) {
 	if key == nil || len(key.published) == 0 {
 		return wish, notReady(f.Key.Name, key)
 	}
@@ -36,7 +36,7 @@ func (r *credentialReconciler) readWish(ctx context.Context, f *role.Facts, key 
 		return r.readSource(ctx, f.Name.Namespace, source)
 	})
 	if err != nil {
-		return wish, asObstacle(err)
+		return wish, asFault(err)
 	}
 	inputs, err := request.Digest()
 	if err != nil {
@@ -54,15 +54,15 @@ func (r *credentialReconciler) readWish(ctx context.Context, f *role.Facts, key 
 	return wish, checkTemplate(f.Credential.Spec.SecretTemplate)
 }
 
-func asObstacle(err error) error {
+func asFault(err error) error {
 	if spec, ok := errors.AsType[*issuance.SpecError](err); ok {
-		return blocked(v1alpha1.ReasonInvalidSpec, "%v", spec)
+		return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v", spec)
 	}
 	return err
 }
 
 func notGranted(key types.NamespacedName, why error) error {
-	return blocked(v1alpha1.ReasonNotGranted, "IssuerKey %s: %v; change the spec, or ask the key's owner for a grant", key, why)
+	return issuer.Faultf(v1alpha1.ReasonNotGranted, "IssuerKey %s: %v; change the spec, or ask the key's owner for a grant", key, why)
 }
 
 // subject returns what a grant's rule sees, which is made only if there is a rule.
@@ -86,12 +86,12 @@ func (r *credentialReconciler) readSource(ctx context.Context, namespace string,
 		return nil, err
 	}
 	if entries == nil {
-		return nil, blocked(v1alpha1.ReasonSourceMissing, "The %s %s is missing or lacks its label; create it and run: %s",
+		return nil, issuer.Faultf(v1alpha1.ReasonSourceMissing, "The %s %s is missing or lacks its label; create it and run: %s",
 			kind, ref.Name, labelHint(kind, name, v1alpha1.UseClaims))
 	}
 	value, ok := entries[ref.Key]
 	if !ok {
-		return nil, blocked(v1alpha1.ReasonSourceMissing, "The %s %s has no entry %q; add it, or fix spec.claimsFrom", kind, ref.Name, ref.Key)
+		return nil, issuer.Faultf(v1alpha1.ReasonSourceMissing, "The %s %s has no entry %q; add it, or fix spec.claimsFrom", kind, ref.Name, ref.Key)
 	}
 	return value, nil
 }
@@ -102,7 +102,7 @@ func (r *credentialReconciler) secretEntries(ctx context.Context, name types.Nam
 		return nil, err
 	}
 	if secret.Labels[v1alpha1.LabelUse] != v1alpha1.UseClaims || secret.Annotations[annotationIssuerKey] != "" {
-		return nil, blocked(v1alpha1.ReasonSourceMissing, "The secret %s is labelled for another use, and claims come only from one with %s=%s; copy the value to a Secret of its own",
+		return nil, issuer.Faultf(v1alpha1.ReasonSourceMissing, "The secret %s is labelled for another use, and claims come only from one with %s=%s; copy the value to a Secret of its own",
 			name.Name, v1alpha1.LabelUse, v1alpha1.UseClaims)
 	}
 	entries := map[string][]byte{}
@@ -142,5 +142,5 @@ func checkTemplate(template v1alpha1.SecretTemplate) error {
 	if messages == nil {
 		return nil
 	}
-	return blocked(v1alpha1.ReasonInvalidSpec, "%s", slices.Min(messages)) // the same one each time
+	return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%s", slices.Min(messages)) // the same one each time
 }

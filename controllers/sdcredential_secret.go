@@ -12,28 +12,28 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 )
 
 const credentialKind = "SDCredential"
 
 // readSecret finds an SDCredential's Secret and its receipt.
-func (r *credentialReconciler) readSecret(ctx context.Context, credential *v1alpha1.SDCredential) (role.Secret, error) {
+func (r *credentialReconciler) readSecret(ctx context.Context, credential *v1alpha1.SDCredential) (issuer.Secret, error) {
 	secret, err := r.freshSecret(ctx, credential)
 	if err != nil {
-		return role.Secret{}, err
+		return issuer.Secret{}, err
 	}
 	return r.describeSecret(ctx, secret, credential)
 }
 
 // describeSecret takes a Secret as the cache has it, or nil.
-func (r *credentialReconciler) describeSecret(ctx context.Context, secret *corev1.Secret, credential *v1alpha1.SDCredential) (_ role.Secret, err error) {
-	found := role.Secret{Name: outputOf(credential).Name, Tenure: tenureOf(secret, credential)}
+func (r *credentialReconciler) describeSecret(ctx context.Context, secret *corev1.Secret, credential *v1alpha1.SDCredential) (_ issuer.Secret, err error) {
+	found := issuer.Secret{Name: outputOf(credential).Name, Tenure: tenureOf(secret, credential)}
 	switch found.Tenure {
-	case role.Vacant:
+	case issuer.Vacant:
 		found.Fault, err = r.checkRivals(ctx, credential)
-	case role.Foreign:
+	case issuer.Foreign:
 		found.Fault = conflict(secret)
 	default:
 		found.Version, found.Digest, found.Chain = secret.ResourceVersion, receipt.Digest(secret.Annotations[cachedDigest]), secret.Annotations[cachedChain]
@@ -46,9 +46,9 @@ func (r *credentialReconciler) describeSecret(ctx context.Context, secret *corev
 	return found, err
 }
 
-func tenureOf(secret *corev1.Secret, credential *v1alpha1.SDCredential) role.Tenure {
+func tenureOf(secret *corev1.Secret, credential *v1alpha1.SDCredential) issuer.Tenure {
 	if secret == nil {
-		return role.Vacant
+		return issuer.Vacant
 	}
 	use, owner := secret.Labels[v1alpha1.LabelUse], metav1.GetControllerOfNoCopy(secret)
 	switch {
@@ -59,18 +59,18 @@ func tenureOf(secret *corev1.Secret, credential *v1alpha1.SDCredential) role.Ten
 		note, err := receipt.Peek(secret.Annotations[receipt.Annotation])
 		named := err == nil && note.Holder().NamespacedName == client.ObjectKeyFromObject(credential)
 		if use == v1alpha1.UseCredential && (named || err != nil && credential.Status.SecretName == secret.Name) {
-			return role.Ownerless
+			return issuer.Ownerless
 		}
 	case owner.UID == credential.UID:
-		return role.Owned
+		return issuer.Owned
 	case owner.Kind == credentialKind && owner.Name == credential.Name && strings.HasPrefix(owner.APIVersion, v1alpha1.GroupVersion.Group+"/"):
-		return role.Predecessor
+		return issuer.Predecessor
 	}
-	return role.Foreign
+	return issuer.Foreign
 }
 
 // conflict names whoever holds a Secret, so that no one deletes what is in use.
-func conflict(secret *corev1.Secret) *role.Fault {
+func conflict(secret *corev1.Secret) *issuer.Fault {
 	holder := "is not this SDCredential's"
 	if owner := metav1.GetControllerOfNoCopy(secret); owner != nil {
 		holder = "belongs to " + owner.Kind + " " + owner.Name
@@ -79,7 +79,7 @@ func conflict(secret *corev1.Secret) *role.Fault {
 	} else if note, err := receipt.Peek(secret.Annotations[receipt.Annotation]); err == nil {
 		holder = "was made for SDCredential " + note.Holder().Name
 	}
-	return role.Faultf(v1alpha1.ReasonSecretConflict, "Secret %s %s, so it is left alone; set another spec.secretName", secret.Name, holder)
+	return issuer.Faultf(v1alpha1.ReasonSecretConflict, "Secret %s %s, so it is left alone; set another spec.secretName", secret.Name, holder)
 }
 
 // freshSecret reads past the cache if that is behind, or hides a Secret that lacks
@@ -106,7 +106,7 @@ func (r *credentialReconciler) freshSecret(ctx context.Context, credential *v1al
 
 // checkRivals gives a free name to the oldest object that wants it, and among
 // equals to the first by name.
-func (r *credentialReconciler) checkRivals(ctx context.Context, credential *v1alpha1.SDCredential) (*role.Fault, error) {
+func (r *credentialReconciler) checkRivals(ctx context.Context, credential *v1alpha1.SDCredential) (*issuer.Fault, error) {
 	rivals, err := r.writersOf(ctx, outputOf(credential))
 	first := credential
 	for i, rival := range rivals {
@@ -115,7 +115,7 @@ func (r *credentialReconciler) checkRivals(ctx context.Context, credential *v1al
 		}
 	}
 	if first.Name != credential.Name {
-		return role.Faultf(v1alpha1.ReasonSecretConflict, "SDCredential %s names Secret %s too, and comes first; set another spec.secretName", first.Name, outputOf(first).Name), nil
+		return issuer.Faultf(v1alpha1.ReasonSecretConflict, "SDCredential %s names Secret %s too, and comes first; set another spec.secretName", first.Name, outputOf(first).Name), nil
 	}
 	return nil, err
 }

@@ -10,16 +10,16 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 )
 
 // writeStatus stores a report unless it is there already, and tells of what is new in it.
-func (r *credentialReconciler) writeStatus(ctx context.Context, credential *v1alpha1.SDCredential, told *role.Report) error {
+func (r *credentialReconciler) writeStatus(ctx context.Context, credential *v1alpha1.SDCredential, told *issuer.Report) error {
 	status, fault, now := &told.Status, told.NotRenewable, r.Now()
 	good := metav1.Condition{Type: v1alpha1.ConditionReady, Reason: v1alpha1.ReasonIssued, ObservedGeneration: credential.Generation}
-	readyNews := report(&status.Conditions, good, obstacleOf(told.NotReady), now)
+	readyNews := report(&status.Conditions, good, told.NotReady, now)
 	good.Type = v1alpha1.ConditionRenewable
-	news := cmp.Or(readyNews, report(&status.Conditions, good, obstacleOf(fault), now))
+	news := cmp.Or(readyNews, report(&status.Conditions, good, fault, now))
 
 	overdue := status.RenewalTime != nil && !now.Before(status.RenewalTime.Time)
 	if fault != nil && fault.Reason != string(credential.Spec.State) && status.Revision > 0 && (news != nil || overdue) {

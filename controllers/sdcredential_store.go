@@ -13,7 +13,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 )
@@ -50,13 +50,13 @@ func dressed(stored *corev1.Secret, credential *v1alpha1.SDCredential) *corev1.S
 }
 
 // secretRef returns an empty Secret with the name and version that the facts were read from.
-func secretRef(f *role.Facts) *corev1.Secret {
+func secretRef(f *issuer.Facts) *corev1.Secret {
 	return &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: f.Name.Namespace, Name: f.Secret.Name, ResourceVersion: f.Secret.Version}}
 }
 
 // secretHeld returns why the Secret cannot be written yet, so that nothing is reserved or
 // signed in vain.
-func (r *credentialReconciler) secretHeld(f *role.Facts) error {
+func (r *credentialReconciler) secretHeld(f *issuer.Facts) error {
 	if err := r.client.Held(secretRef(f)); err != nil {
 		return fmt.Errorf("writing Secret %s: %w", f.Secret.Name, err)
 	}
@@ -67,7 +67,7 @@ var errSecretChanged = errors.New("the Secret changed meanwhile")
 
 // wholeSecret returns the Secret that the facts were read from, with the data that the
 // cache lacks.
-func (r *credentialReconciler) wholeSecret(ctx context.Context, f *role.Facts) (*corev1.Secret, error) {
+func (r *credentialReconciler) wholeSecret(ctx context.Context, f *issuer.Facts) (*corev1.Secret, error) {
 	secret, err := find[corev1.Secret](ctx, r.live, nameIn(f.Name.Namespace, f.Secret.Name))
 	if err == nil && (secret == nil || secret.ResourceVersion != f.Secret.Version) {
 		r.written.doubtSecret(f.Name)
@@ -78,9 +78,9 @@ func (r *credentialReconciler) wholeSecret(ctx context.Context, f *role.Facts) (
 
 // storeSecret replaces the operator's entries, and keeps those that others have added. It returns
 // what the API server made of that.
-func (r *credentialReconciler) storeSecret(ctx context.Context, f *role.Facts, data map[string][]byte, signedReceipt string) (_ *corev1.Secret, err error) {
+func (r *credentialReconciler) storeSecret(ctx context.Context, f *issuer.Facts, data map[string][]byte, signedReceipt string) (_ *corev1.Secret, err error) {
 	secret := secretRef(f)
-	if f.Secret.Tenure != role.Vacant {
+	if f.Secret.Tenure != issuer.Vacant {
 		if secret, err = r.wholeSecret(ctx, f); err != nil {
 			return nil, err
 		}
@@ -94,14 +94,14 @@ func (r *credentialReconciler) storeSecret(ctx context.Context, f *role.Facts, d
 	}
 	secret = dressed(secret, f.Credential)
 	secret.Data, secret.Annotations[receipt.Annotation] = data, signedReceipt
-	if f.Secret.Tenure == role.Vacant {
+	if f.Secret.Tenure == issuer.Vacant {
 		return secret, r.wroteSecret(f, secret, r.client.Create(ctx, secret))
 	}
 	return secret, r.wroteSecret(f, secret, r.client.Update(ctx, secret))
 }
 
 // tidySecret puts the metadata right, and leaves the data as it is.
-func (r *credentialReconciler) tidySecret(ctx context.Context, f *role.Facts) error {
+func (r *credentialReconciler) tidySecret(ctx context.Context, f *issuer.Facts) error {
 	if !f.Secret.Untidy {
 		return nil
 	}
@@ -121,7 +121,7 @@ func (r *credentialReconciler) tidySecret(ctx context.Context, f *role.Facts) er
 	return r.wroteSecret(f, secret, r.client.Patch(ctx, secret, client.RawPatch(patch.Type(), data)))
 }
 
-func (r *credentialReconciler) wroteSecret(f *role.Facts, secret *corev1.Secret, err error) error {
+func (r *credentialReconciler) wroteSecret(f *issuer.Facts, secret *corev1.Secret, err error) error {
 	if err != nil {
 		r.written.doubtSecret(f.Name)
 		return fmt.Errorf("writing Secret %s: %w", f.Secret.Name, err)
@@ -132,9 +132,9 @@ func (r *credentialReconciler) wroteSecret(f *role.Facts, secret *corev1.Secret,
 }
 
 // removeSecret deletes the Secret that an earlier spec.secretName named.
-func (r *credentialReconciler) removeSecret(ctx context.Context, f *role.Facts, name string) error {
+func (r *credentialReconciler) removeSecret(ctx context.Context, f *issuer.Facts, name string) error {
 	former, err := find[corev1.Secret](ctx, r.live, nameIn(f.Name.Namespace, name))
-	if err == nil && tenureOf(former, f.Credential) == role.Owned {
+	if err == nil && tenureOf(former, f.Credential) == issuer.Owned {
 		err = client.IgnoreNotFound(r.client.Delete(ctx, former, client.Preconditions{UID: &former.UID}))
 	}
 	return err

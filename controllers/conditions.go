@@ -12,46 +12,20 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
-	role "github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/brake"
 )
 
-// An obstacle is a fault that waits for a person or a watch event. It goes into a
-// condition, and is not retried. Any other error is.
-type obstacle struct {
-	reason  string
-	message string
-}
-
-func (o *obstacle) Error() string { return o.reason + ": " + o.message }
-
-func blocked(reason, format string, args ...any) *obstacle {
-	return &obstacle{reason, fmt.Sprintf(format, args...)}
-}
-
-// triage parts an error into what to report and what to retry.
-func triage(err error) (*obstacle, error) {
-	if o, ok := errors.AsType[*obstacle](err); ok || err == nil {
+// triage parts an error into what to report and what to retry. An [issuer.Fault] waits for a
+// person or a watch event, so it goes into a condition and is not retried. Any other error is.
+func triage(err error) (*issuer.Fault, error) {
+	if o, ok := errors.AsType[*issuer.Fault](err); ok || err == nil {
 		return o, nil
 	}
 	if errors.Is(err, brake.ErrContested) {
-		return blocked(v1alpha1.ReasonContested, "%v", err), err
+		return issuer.Faultf(v1alpha1.ReasonContested, "%v", err), err
 	}
-	return blocked(v1alpha1.ReasonWriteFailed, "%v; this is retried", err), err
-}
-
-func (o *obstacle) fault() *role.Fault {
-	if o == nil {
-		return nil
-	}
-	return &role.Fault{Reason: o.reason, Message: o.message}
-}
-
-func obstacleOf(f *role.Fault) *obstacle {
-	if f == nil {
-		return nil
-	}
-	return &obstacle{f.Reason, f.Message}
+	return issuer.Faultf(v1alpha1.ReasonWriteFailed, "%v; this is retried", err), err
 }
 
 // retry is the result of a reconcile that ended with err. A write that the brake holds
@@ -72,11 +46,11 @@ const maxMessage = 1024
 
 // report sets a condition, which is true without an obstacle. It returns the
 // condition if that is false for a new reason.
-func report(conditions *[]metav1.Condition, good metav1.Condition, o *obstacle, now time.Time) *metav1.Condition {
+func report(conditions *[]metav1.Condition, good metav1.Condition, o *issuer.Fault, now time.Time) *metav1.Condition {
 	c := good
 	c.Status, c.LastTransitionTime = metav1.ConditionTrue, metav1.NewTime(now.Truncate(time.Second))
 	if o != nil {
-		c.Status, c.Reason, c.Message = metav1.ConditionFalse, o.reason, o.message
+		c.Status, c.Reason, c.Message = metav1.ConditionFalse, o.Reason, o.Message
 	}
 	if len(c.Message) > maxMessage {
 		c.Message = strings.ToValidUTF8(c.Message[:maxMessage/2]+" … "+c.Message[len(c.Message)-maxMessage/2+8:], "")
