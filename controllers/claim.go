@@ -3,6 +3,7 @@ package controllers
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
@@ -22,7 +23,7 @@ func (o *operator) claim(ctx context.Context, name types.NamespacedName, key *v1
 		return true, nil
 	}
 	stored := key.Status.Controller
-	wanted, askAgain := issuer.Claim(stored, o.Install, o.Now())
+	wanted, askAgain := issuer.Claim(stored, o.Install, o.missesTenants(key), o.Now())
 	if wanted.Name != o.Install {
 		o.standBack(ctx, name, key)
 		o.keyQueue.At(name, askAgain)
@@ -43,6 +44,12 @@ func (o *operator) claim(ctx context.Context, name types.NamespacedName, key *v1
 		o.standingBack.Delete(name)
 	}
 	return wanted.Name == o.Install, nil
+}
+
+func (o *operator) missesTenants(key *v1alpha1.IssuerKey) bool {
+	return len(o.Namespaces) > 0 && slices.ContainsFunc(key.Spec.Grants, func(g v1alpha1.Grant) bool {
+		return g.NamespaceSelector != nil || slices.ContainsFunc(g.Namespaces, func(namespace string) bool { return !o.watches(namespace) })
+	})
 }
 
 func (o *operator) standBack(ctx context.Context, name types.NamespacedName, key *v1alpha1.IssuerKey) {

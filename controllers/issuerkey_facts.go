@@ -130,7 +130,7 @@ func (f *keyFacts) wanted(opened openedRing, signer activeSigner, longest time.D
 		w.Longest = max(w.Longest, w.MaxDuration)
 	}
 	if signer.remade && !w.ActiveLost { // whoever made it again may not be its owner
-		w.Imported, w.Remote = nil, nil
+		w.Imported, w.Remote, w.DropNext = nil, nil, true
 	}
 	return w
 }

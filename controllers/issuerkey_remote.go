@@ -89,7 +89,11 @@ func (r *keyReconciler) askForEarlier(newest keySource, query keystore.Query, ac
 	if sameStore && errors.Is(newest.storeErr, keystore.ErrMissing) { // AWS would sign on without the alias
 		return keystore.Answer{Err: newest.storeErr}
 	}
-	if !keystore.Proves(active.Remote.Proof, active.Public, query.Owner) {
+	store := r.stores.Stores.For(query.Store, query.Owner.Namespace)
+	if store == nil {
+		return keystore.Answer{Err: keystore.ErrNoStore}
+	}
+	if !keystore.Proves(active.Remote.Proof, active.Public, store.KeyName(query.Owner)) {
 		return keystore.Answer{Err: errUnproven}
 	}
 	answer := r.stores.Ask(query)

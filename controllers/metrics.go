@@ -1,10 +1,8 @@
 package controllers
 
 import (
-	"context"
-	"time"
-
 	"github.com/prometheus/client_golang/prometheus"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -82,17 +80,18 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 		emit(listAge, list.Name, now.Sub(list.SignedAt).Seconds())
 		emit(listUsed, list.Name, list.Used)
 	}
-
-	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
-	defer cancel()
-	credentials, err := g.credentials(ctx)
-	if err != nil {
-		out <- prometheus.NewInvalidMetric(credentialExpiry, err)
+	for name, expiry := range g.expiries.Range {
+		emit(credentialExpiry, name.(types.NamespacedName), expiry.(*metav1.Time).Sub(now).Seconds())
 	}
-	for i := range credentials {
-		if c := &credentials[i]; c.Status.ExpiresAt != nil && c.Spec.State == v1alpha1.StateActive {
-			emit(credentialExpiry, nameIn(c.Namespace, c.Name), c.Status.ExpiresAt.Sub(now).Seconds())
-		}
+}
+
+// noteExpiry follows the cache, which a scrape would otherwise have to copy. credential is nil
+// if it is gone.
+func (o *operator) noteExpiry(name types.NamespacedName, credential *v1alpha1.SDCredential) {
+	if credential == nil || credential.Status.ExpiresAt == nil || credential.Spec.State != v1alpha1.StateActive {
+		o.expiries.Delete(name)
+	} else {
+		o.expiries.Store(name, credential.Status.ExpiresAt)
 	}
 }
 

@@ -119,22 +119,32 @@ func (r *policyReconciler) claimPolicy(object *v1alpha1.PresentationPolicy) (our
 		return true, 0
 	}
 	var askAgain time.Time
-	if status.Controller, askAgain = issuer.Claim(status.Controller, r.Install, now); status.Controller.Name == r.Install {
+	if status.Controller, askAgain = issuer.Claim(status.Controller, r.Install, false, now); status.Controller.Name == r.Install {
 		return true, 0
 	}
 	return false, askAgain.Sub(now)
 }
 
+const auditNotice = "The policy only audits: calls and pods that it refuses are let through"
+
 func inForce(object *v1alpha1.PresentationPolicy) metav1.Condition {
 	c := metav1.Condition{Type: v1alpha1.ConditionReady, Reason: v1alpha1.ReasonCompiled, Message: "The policy is in force", ObservedGeneration: object.Generation}
 	if object.Spec.Mode == v1alpha1.ModeAudit {
-		c.Message = "The policy only audits: calls and pods that it refuses are let through"
+		c.Message = auditNotice
 	}
 	return c
 }
 
 // fault finds what keeps a policy from accepting presentations.
 func (r *policyReconciler) fault(ctx context.Context, object *v1alpha1.PresentationPolicy) *issuer.Fault {
+	fault := r.specFault(ctx, object)
+	if fault != nil && object.Spec.Mode == v1alpha1.ModeAudit {
+		fault.Message += ". " + auditNotice
+	}
+	return fault
+}
+
+func (r *policyReconciler) specFault(ctx context.Context, object *v1alpha1.PresentationPolicy) *issuer.Fault {
 	if err := policy.Check(object); err != nil {
 		return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v; until it is fixed the policy accepts no presentation", err)
 	}

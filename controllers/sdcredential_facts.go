@@ -54,7 +54,7 @@ func (r *credentialReconciler) readFacts(ctx context.Context, name types.Namespa
 		}
 	}
 	if t := f.InDoubt(); t != nil {
-		f.Secret.Terms, secretErr = r.readSecretTerms(ctx, f, t)
+		f.Secret.Terms, f.Secret.Refused, secretErr = r.readSecretTerms(ctx, f, t)
 	}
 	if secretErr != nil {
 		f.Secret = issuer.Secret{Tenure: issuer.Unread}
@@ -102,13 +102,17 @@ func (o *operator) readNamespace(ctx context.Context, name string) (grant.Namesp
 func (r *credentialReconciler) readKey(ctx context.Context, credential *v1alpha1.SDCredential) (issuer.Key, *keyState) {
 	key := issuer.Key{Name: credential.Spec.IssuerKeyRef.From(credential.Namespace)}
 	i := r.issuers.get(key.Name)
-	if i == nil && r.watches(key.Name.Namespace) {
+	if key.Unwatched = !r.watches(key.Name.Namespace); i == nil && !key.Unwatched {
 		object, _ := find[v1alpha1.IssuerKey](ctx, r.client, key.Name) // one that cannot be read is not ready
 		key.HandsOff = object != nil                                   // the key's first reconcile wakes its credentials
 	}
 	if key.Fault, _ = triage(notReady(key.Name, i)); key.Fault == nil {
-		key.ID, key.Chain, key.HasStatus = i.signer.ID, issuance.ChainDigest(i.signer.Certificates), i.settings.HasStatus
+		key.ID, key.HasStatus = i.signer.ID, i.settings.HasStatus
 	}
+	if i != nil && i.signer != nil {
+		key.Chain = issuance.ChainDigest(i.signer.Certificates)
+	}
+	key.ChainInvalid = i != nil && i.obstacle != nil && i.obstacle.Reason == v1alpha1.ReasonCertificateNotValid
 	return key, i
 }
 
@@ -118,19 +122,19 @@ func (r *credentialReconciler) readPace(name types.NamespacedName) issuer.Pace {
 	return issuer.Pace{Turn: r.pacer.given(name, r.Now()), Repairs: repairs}
 }
 
-// readSecretTerms asks the grants about what the Secret's tokens say. It returns nil if
-// none allows that, or if the tokens cannot tell.
-func (r *credentialReconciler) readSecretTerms(ctx context.Context, f *issuer.Facts, t *ledger.Token) (*grant.Terms, error) {
+// readSecretTerms asks the grants about what the Secret's tokens say. If the tokens cannot
+// tell, it returns neither terms nor a refusal.
+func (r *credentialReconciler) readSecretTerms(ctx context.Context, f *issuer.Facts, t *ledger.Token) (_ *grant.Terms, refused bool, _ error) {
 	secret, err := r.wholeSecret(ctx, f)
 	key := r.issuers.get(t.IssuerKey)
 	if err != nil || key == nil {
-		return nil, err
+		return nil, false, err
 	}
 	claims, hidden, unreadable := issuance.ReadBack(secret.Data, key.settings.Format)
 	if unreadable == nil {
 		if terms, refusal := f.Grants[t.IssuerKey].Reconsider(f.Namespace, t.Terms, subject(f.Credential, claims, hidden)); refusal == nil {
-			return &terms, nil
+			return &terms, false, nil
 		}
 	}
-	return nil, nil
+	return nil, unreadable == nil, nil
 }

@@ -63,6 +63,7 @@ func onChange(handle func(context.Context, change)) handler.EventHandler {
 func (r *credentialReconciler) credentialChanged(ctx context.Context, c change) {
 	before, _ := c.before.(*v1alpha1.SDCredential)
 	after, _ := c.after.(*v1alpha1.SDCredential)
+	r.noteExpiry(c.name, after)
 	gone := before != nil && (after == nil || after.UID != before.UID)
 	if gone {
 		r.ledger.Deleted(ledger.Owner{NamespacedName: c.name, UID: before.UID})

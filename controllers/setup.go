@@ -72,6 +72,8 @@ type operator struct {
 	contested *prometheus.CounterVec
 	// standingBack holds the names of the keys that another install manages.
 	standingBack sync.Map
+	// expiries holds a *metav1.Time for each active SDCredential that has one, for the metrics.
+	expiries sync.Map
 
 	keyQueue, credentialQueue, listQueue *fairqueue.Queue
 }

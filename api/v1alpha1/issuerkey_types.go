@@ -207,6 +207,10 @@ type KeyController struct {
 	// Name is the install that manages the key: the namespace of its leader's Lease.
 	// +optional
 	Name string `json:"name,omitempty"`
+	// Partial says that it does not watch every namespace that the key's grants name. An
+	// install that does takes the key over at once.
+	// +optional
+	Partial bool `json:"partial,omitempty"`
 	// Standby is the install that last found the key taken, and stood back.
 	// +optional
 	Standby string `json:"standby,omitempty"`

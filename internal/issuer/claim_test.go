@@ -27,9 +27,19 @@ func TestAStandbyTakesAKeyOnlyFromAnInstallThatDoesNotAnswer(t *testing.T) {
 		{"a", issuer.ClaimPatience, "a"},
 	} {
 		var askAgain time.Time
-		stored, askAgain = issuer.Claim(stored, step.install, start.Add(step.at))
+		stored, askAgain = issuer.Claim(stored, step.install, false, start.Add(step.at))
 		if stored.Name != step.want || (stored.Name != step.install) != askAgain.After(start.Add(step.at)) {
 			t.Fatalf("step %d: %+v, ask again at %v", i, stored, askAgain)
+		}
+	}
+}
+
+func TestAnInstallThatSeesEveryTenantTakesTheKeyFromOneThatDoesNot(t *testing.T) {
+	now := time.Unix(1000, 0)
+	stored, _ := issuer.Claim(v1alpha1.KeyController{}, "narrow", true, now)
+	for _, step := range [][2]string{{"narrow too", "narrow"}, {"wide", "wide"}, {"narrow", "wide"}} {
+		if stored, _ = issuer.Claim(stored, step[0], step[0] != "wide", now); stored.Name != step[1] {
+			t.Fatalf("after %s: %+v", step[0], stored)
 		}
 	}
 }

@@ -67,6 +67,10 @@ func Decide(f Facts, now time.Time) Plan {
 	if f.Presence != Present || f.Key.HandsOff {
 		return plan
 	}
+	if until, tended := f.tendedElsewhere(now); tended {
+		plan.wake(until)
+		return plan
+	}
 	plan.Offer = f.offer(now)
 
 	// Nothing else is written until the records are, so that neither the Secret nor

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
 
@@ -258,5 +259,35 @@ func TestAnUnseenOwnersSuspensionOutlastsAGrantsReturn(t *testing.T) {
 		if got := m.stored[0].Status; got != want {
 			t.Errorf("%s: the status is %d, want %d", state, got, want)
 		}
+	}
+}
+
+func TestATokenThatOnlyABrokenSpecCouldExplainIsSuspendedButNotRevoked(t *testing.T) {
+	m := newModel()
+	m.rule = "claims.team == 'shop'"
+	m.settle()
+	m.team, m.rule = "", "claims.team in ['shop', 'search']"
+	for range 2 {
+		f := m.facts()
+		f.Secret.Terms = nil // as with pods' tokens, which the Secret does not hold
+		m.memory, m.now = issuer.Decide(f, m.now).Tokens, m.now.Add(grace)
+		if got := m.memory[0].Status; got != statuslist.Suspended {
+			t.Fatalf("the status is %d", got)
+		}
+	}
+	m.team = "shop"
+	if m.settle(); m.stored[0].Status != statuslist.Valid {
+		t.Errorf("with the source back, the status is %d", m.stored[0].Status)
+	}
+}
+
+func TestAnEarlierObjectsTokenIsSuspendedWhileItsSuccessorIsAnotherInstalls(t *testing.T) {
+	m := newModel()
+	m.settle()
+	m.create()
+	f := m.facts()
+	f.Key, f.Secret = issuer.Key{HandsOff: true}, issuer.Secret{}
+	if got := issuer.Decide(f, m.now).Tokens[0].Status; got != statuslist.Suspended {
+		t.Errorf("the status is %d", got)
 	}
 }

@@ -70,6 +70,10 @@ type Key struct {
 	Name types.NamespacedName
 	// HandsOff says that another install manages it, or that it has yet to be read.
 	HandsOff bool
+	// Unwatched says that this install cannot see it, though another may.
+	Unwatched bool
+	// ChainInvalid says that its certificate has expired, or is not valid yet.
+	ChainInvalid bool
 	// Fault is why it cannot sign. Without one, ID is the key that signs, and Chain the
 	// digest of its certificates.
 	Fault     *Fault
@@ -119,6 +123,8 @@ type Secret struct {
 	// Terms are those of a grant that allows what its tokens say. They are looked up
 	// only for [Facts.InDoubt].
 	Terms *grant.Terms
+	// Refused says that they were read, and no grant allows what they say.
+	Refused bool
 
 	// FormerGone says that the Secret of an earlier spec.secretName has been deleted.
 	FormerGone bool

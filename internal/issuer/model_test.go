@@ -153,6 +153,8 @@ func (m *model) facts() issuer.Facts {
 	if t := f.InDoubt(); t != nil {
 		if terms, err := grants.Reconsider(f.Namespace, t.Terms, says(m.secret.team)); err == nil {
 			f.Secret.Terms = &terms
+		} else {
+			f.Secret.Refused = true
 		}
 	}
 	return f

@@ -85,7 +85,7 @@ func OffersUnlisted(credential *v1alpha1.SDCredential) bool {
 func (f *Facts) fetchedUnlistedUntil(now time.Time) int64 {
 	var seconds int64
 	if r := f.Secret.Receipt; r != nil && r.Pods != nil {
-		seconds = r.Pods.Unlisted
+		seconds = max(r.Pods.Unlisted, f.unlistedSeconds()) // the offer stands even while the Secret is behind
 	} else if !f.Secret.intact() && f.ForPods() {
 		seconds = f.unlistedSeconds()
 	}

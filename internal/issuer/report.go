@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -70,8 +71,32 @@ func (f *Facts) usable(now time.Time) bool {
 	if !f.fulfilled() || f.Secret.Tenure == Predecessor || f.datedAhead(now) || f.Credential.Spec.State != v1alpha1.StateActive {
 		return false
 	}
+	if f.Key.ChainInvalid && (f.Key.Chain == "" || f.Key.Chain == f.Secret.Chain) {
+		return false
+	}
 	t := f.heldToken()
 	return f.Secret.Receipt.Entry() == nil || t != nil && t.Stored && t.Status == statuslist.Valid
+}
+
+// tendedElsewhere reports whether to leave a status to the install that watches the key. If there
+// is none, that shows when a renewal is overdue and the status does not say why.
+func (f *Facts) tendedElsewhere(now time.Time) (until time.Time, tended bool) {
+	status := &f.Credential.Status
+	renewable := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionRenewable)
+	if !f.Key.Unwatched || renewable == nil || renewable.ObservedGeneration != f.Credential.Generation {
+		return time.Time{}, false
+	}
+	switch {
+	case renewable.Status == metav1.ConditionTrue && status.RenewalTime != nil:
+		until = status.RenewalTime.Add(retryInterval)
+	case renewable.Status == metav1.ConditionTrue:
+		return time.Time{}, false
+	case status.ExpiresAt != nil && meta.IsStatusConditionTrue(status.Conditions, v1alpha1.ConditionReady):
+		until = status.ExpiresAt.Add(retryInterval)
+	default:
+		return time.Time{}, true
+	}
+	return until, until.After(now)
 }
 
 // wakeFor sets the alarm for the renewal, and for an expiry that the status must tell of.

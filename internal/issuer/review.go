@@ -47,6 +47,7 @@ func (f *Facts) statusOf(t *ledger.Token, graceEnd, now time.Time) statuslist.St
 		!graceEnd.IsZero() && !now.Before(graceEnd):
 		return statuslist.Revoked
 	case t.Paused, t.UngrantedAt != 0,
+		f.Presence == Present && t.UID != f.Credential.UID && !t.Restoring, // its owner was deleted, or is being restored
 		f.Presence == Present && f.Credential.Spec.State == v1alpha1.StateSuspended:
 		return statuslist.Suspended
 	}
@@ -118,7 +119,18 @@ func (f *Facts) judgeGrant(t *ledger.Token, now time.Time) (graceEnd time.Time) 
 	if f.Presence == Present && (f.Secret.Tenure == Unread || f.Key.HandsOff && t.IssuerKey == f.Key.Name) {
 		return time.Time{} // what could speak for it was not read
 	}
+	if f.awaitsSpec(t) {
+		return time.Time{}
+	}
 	return time.Unix(t.UngrantedAt, 0).Add(grants.Grace)
+}
+
+// awaitsSpec reports that only the spec could tell what a token says, as for pods' tokens, and
+// that the spec is broken. The token then stays suspended until it can be judged.
+func (f *Facts) awaitsSpec(t *ledger.Token) bool {
+	fault := f.Wish.Fault
+	return f.Presence == Present && f.Wish.Request == nil && fault != nil && !f.Secret.Refused && t.Content == f.Secret.content() &&
+		(fault.Reason == v1alpha1.ReasonInvalidSpec || fault.Reason == v1alpha1.ReasonSourceMissing)
 }
 
 // newTerms judges a token anew after its grant's rule has changed. Records hold no

@@ -40,6 +40,7 @@ func TestAKeyIsReadyOnlyWhileItsCertificateIsValid(t *testing.T) {
 	w.awaitKey("corp", v1alpha1.ReasonCertificateNotValid, "expired at", until.UTC().Format(time.RFC3339))
 	w.addCredential("late", "")
 	w.await("late", v1alpha1.ReasonIssuerNotReady, v1alpha1.ReasonCertificateNotValid)
+	w.await("billing", v1alpha1.ReasonIssuerNotReady, v1alpha1.ReasonCertificateNotValid)
 	w.expect(valid, token)
 
 	renewed := certify(key, data, w.now(), w.now().Add(time.Hour))

@@ -3,6 +3,7 @@ package integration
 import (
 	"fmt"
 	"testing"
+	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
@@ -55,4 +56,18 @@ func TestTwoControllersOfOneNameLoseNoToken(t *testing.T) {
 	if w.expect(valid, tokens[:21]...); len(w.lists()) > 3 {
 		t.Errorf("there are %d lists", len(w.lists()))
 	}
+}
+
+func TestAnInstallLeavesTheStatusOfAnotherInstallsCredentialAlone(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("grants: [{namespaces: [$tenant]}]")
+	w.issue("tenant/billing", "duration: 30m")
+	w.options.Namespaces = []string{w.tenant}
+	second := w.secondController("second")
+	quiet()
+	second.wroteAtMost(0, "")
+
+	w.stop()
+	w.stepTo(w.await("tenant/billing", v1alpha1.ReasonIssued).Status.RenewalTime.Add(time.Minute))
+	w.awaitCondition("tenant/billing", v1alpha1.ConditionRenewable, v1alpha1.ReasonIssuerNotReady, "not watched")
 }

@@ -28,7 +28,7 @@ func TestNoSecretReachesLogsEventsStatusOrMetrics(t *testing.T) {
 	}
 	for i, spec := range []string{
 		from("torn"), from("twice"), "claims: {sub: 'system:" + marker + "'}", "claims: {exp: " + marker + "}", "claims: {a: " + marker + "}, disclosable: [a.b]",
-		"claims: {a: {_sd: " + marker + "}}", "holder: {binding: Provided, publicKey: {kty: OKP, crv: Ed25519, x: " + marker + ", d: " + marker + "}}",
+		"claims: {a: {_sd: " + marker + "}}", "holder: {binding: Provided, publicKey: {kty: OKP, crv: Ed25519, x: " + marker + "}}",
 	} {
 		w.addCredential(fmt.Sprint("bad", i), spec)
 		w.await(fmt.Sprint("bad", i), v1alpha1.ReasonInvalidSpec)

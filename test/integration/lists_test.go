@@ -74,8 +74,9 @@ func TestAListGoesWhenItsOwnTokensHaveExpired(t *testing.T) {
 	w.delete(w.credentialRef("year"))
 	for i := range 4 {
 		w.start()
-		w.issue(fmt.Sprint("short", i), "duration: 10s")
+		short := w.issue(fmt.Sprint("short", i), "duration: 10s")
 		w.delete(w.credentialRef(fmt.Sprint("short", i)))
+		w.expect(sdjwt.Revoked, short)
 	}
 	w.step(10 * time.Second)
 	w.until("only the year's list is left", func() bool { return len(w.lists()) == 1 })

@@ -10,6 +10,9 @@ import (
 
 // Wanted is what an IssuerKey asks of its ring.
 type Wanted struct {
+	// DropNext says that a staged key has turned out not to be the active key's successor.
+	DropNext bool
+
 	// Algorithm is that of generated keys.
 	Algorithm sdjwt.Algorithm
 	// Imports says that no key may be generated. Imported is the key to use, or
@@ -92,6 +95,9 @@ func (a *advance) listed(key *Key) bool {
 // stage makes sure that the key which ought to sign is active or next.
 func (a *advance) stage() error {
 	w := a.wanted
+	if next := a.At(Next); next != nil && w.DropNext {
+		a.retire(next)
+	}
 	if w.Imports && !a.mayImport() {
 		return nil
 	}

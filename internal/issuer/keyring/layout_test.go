@@ -34,7 +34,7 @@ func TestEachStoredLayoutOpensAndKeepsItsBytes(t *testing.T) {
 	}
 	ring := openStored(t, "layout-2.json")
 	active, owner := ring.At(keyring.Active), types.NamespacedName{Namespace: "platform", Name: "corp"}
-	if !ring.ForPods || ring.At(keyring.Next).Remote.Version != "2" || !keystore.Proves(active.Remote.Proof, active.Public, owner) {
+	if !ring.ForPods || ring.At(keyring.Next).Remote.Version != "2" || !keystore.Proves(active.Remote.Proof, active.Public, owner.String()) {
 		t.Error("the second layout has lost its meaning")
 	}
 }

@@ -107,7 +107,7 @@ func TestEveryAlgorithmSignsCredentialsAndListsThatAnotherLibraryVerifies(t *tes
 						t.Errorf("%s: %v", alg, err)
 					}
 				}
-				if !keystore.Proves(answer.Proof, answer.Key.Public(), q.Owner) || keystore.Proves(answer.Proof, answer.Key.Public(), corp) {
+				if !keystore.Proves(answer.Proof, answer.Key.Public(), r.nameOf(q.Owner)) || keystore.Proves(answer.Proof, answer.Key.Public(), "other-"+r.nameOf(q.Owner)) {
 					t.Errorf("%s: the proof does not name just its owner", alg)
 				}
 			}

@@ -50,6 +50,9 @@ func (s signer) Sign(_ io.Reader, input []byte, options crypto.SignerOpts) ([]by
 	})
 	switch {
 	case err == nil:
+		if !s.trial {
+			w.worked.Store(s.version.ID)
+		}
 		return signature, nil
 	case s.trial || errors.Is(err, ErrTooLong):
 		return nil, err

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"k8s.io/apimachinery/pkg/util/wait"
@@ -22,6 +23,9 @@ type watch struct {
 	stop  context.CancelFunc
 	// failed is signalled when a signature has failed between two looks.
 	failed chan struct{}
+
+	// worked holds the ID of the version that last signed more than a trial.
+	worked atomic.Value
 
 	mu     sync.Mutex
 	answer Answer
@@ -95,8 +99,9 @@ func sleep(ctx context.Context, d time.Duration, alarm <-chan struct{}) (alarmed
 	return false
 }
 
-// look reads the public key. Unless that is the one which was well before, it also has
-// the store sign, since the right to read a key is not the right to use it.
+// look reads the public key. Until that version has signed real work, it also has the store
+// sign: the right to read a key is not the right to use it, and a staged key must not take
+// over unless it can.
 func (w *watch) look(before Answer) Answer {
 	q := w.query
 	var found Version
@@ -107,7 +112,8 @@ func (w *watch) look(before Answer) Answer {
 	if err != nil {
 		return Answer{Err: err}
 	}
-	if before.Key != nil && before.Version == found.ID && jose.SameKey(before.Key.Signer.Public(), found.Public) {
+	same := before.Key != nil && before.Version == found.ID && jose.SameKey(before.Key.Signer.Public(), found.Public)
+	if same && w.worked.Load() == found.ID {
 		return w.last() // with any failure since
 	}
 	if thumbprint, _ := jose.Thumbprint(found.Public); q.Version != "" && thumbprint != q.Thumbprint {
@@ -119,9 +125,12 @@ func (w *watch) look(before Answer) Answer {
 	}
 	key.Signer = signer{watch: w, version: found, algorithm: key.Algorithm}
 	trial := signer{watch: w, version: found, algorithm: key.Algorithm, trial: true}
-	proof, err := jose.Sign(string(key.Algorithm), trial, statement(q.Owner))
+	proof, err := jose.Sign(string(key.Algorithm), trial, statement(w.name))
 	if err != nil {
 		return Answer{Err: err}
+	}
+	if same {
+		return w.last()
 	}
 	return Answer{Key: key, Version: found.ID, Proof: proof}
 }

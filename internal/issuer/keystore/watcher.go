@@ -55,15 +55,14 @@ var (
 
 // statement has a space, which no JWS has in its signing input, so no token's signature
 // can pass for a proof.
-func statement(owner types.NamespacedName) []byte {
-	return []byte("sdjwt.dev remote key of " + owner.String())
-}
+func statement(name string) []byte { return []byte("sdjwt.dev remote key of " + name) }
 
-// Proves reports whether key once stood under the owner's name in a store. Check this
-// before asking for a version that a tenant could have written: once an alias has moved
-// on, nothing in AWS says whose the old key was.
-func Proves(proof []byte, key sdjwt.PublicKey, owner types.NamespacedName) bool {
-	return jose.Verify(string(key.Algorithm), key.Key, statement(owner), proof) == nil
+// Proves reports whether key once stood under this name in a store. The name has the store's
+// prefix, so another cluster's proof does not pass. Check this before asking for a version that
+// a tenant could have written: once an alias has moved on, nothing in AWS says whose the old
+// key was.
+func Proves(proof []byte, key sdjwt.PublicKey, name string) bool {
+	return jose.Verify(string(key.Algorithm), key.Key, statement(name), proof) == nil
 }
 
 // A Watcher follows remote keys in the background, so that no reconciler has to wait for

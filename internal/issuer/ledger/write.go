@@ -39,7 +39,10 @@ func (l *Ledger) save(ctx context.Context, s *list, key Key, outcome *Outcome) {
 			changed = true
 		}
 	}
-	if !changed {
+	if !changed { // a write that seemed to fail may have been stored
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		s.pace.failure, s.pace.failures = nil, 0
 		return
 	}
 	object, err := l.write(ctx, d)

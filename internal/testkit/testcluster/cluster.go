@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
@@ -43,9 +44,11 @@ func Binaries() string {
 	return cmp.Or(os.Getenv("KUBEBUILDER_ASSETS"), filepath.Join(Root(), "bin", "kube"))
 }
 
+var silence = sync.OnceFunc(func() { log.SetLogger(logr.Discard()) })
+
 // Start brings a cluster up, after configure has had its say. The caller stops it.
 func Start(configure ...func(*envtest.Environment)) (*Cluster, error) {
-	log.SetLogger(logr.Discard())
+	silence()
 	env := &envtest.Environment{
 		BinaryAssetsDirectory:    Binaries(),
 		CRDDirectoryPaths:        []string{filepath.Join(Root(), "config", "crd", "bases")},

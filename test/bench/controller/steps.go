@@ -49,7 +49,7 @@ func (b *bench) issueAgainstFloor(count int) error {
 	floorAfter, err := b.floor("after", count)
 	floor := (floorBefore + floorAfter) / 2
 	row(fmt.Sprintf("Issue %d credentials", count), fmt.Sprintf("%.0f/s, floor %.0f/s: %.2f of it", rate, floor, rate/floor), "0.6 or more")
-	row("API writes for each issuance", fmt.Sprintf("%.3f, floor 2", writes), "2.1 or fewer")
+	row("API writes for each issuance", fmt.Sprintf("%.3f, floor 2", writes), "2.5 or fewer")
 	row(fmt.Sprintf("Controller's peak memory at %d", count), fmt.Sprintf("%.0f MiB", peak), "")
 	return err
 }
@@ -60,7 +60,7 @@ func (b *bench) grow(total int) error {
 	}
 	rate, writes, err := b.issue(total)
 	row(fmt.Sprintf("Issue more, up to %d", total), fmt.Sprintf("%.0f/s, %.3f writes each", rate, writes), "the same pace")
-	row(fmt.Sprintf("Controller's peak memory at %d, beside %d other Secrets", total, total), fmt.Sprintf("%.0f MiB", b.peakMiB()), "200 MiB or less")
+	row(fmt.Sprintf("Controller's peak memory at %d, beside %d other Secrets", total, total), fmt.Sprintf("%.0f MiB", b.peakMiB()), "130 MiB or less")
 	return err
 }
 

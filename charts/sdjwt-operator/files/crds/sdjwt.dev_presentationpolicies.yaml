@@ -459,6 +459,11 @@ spec:
                     description: 'Name is the install that manages the key: the namespace
                       of its leader''s Lease.'
                     type: string
+                  partial:
+                    description: |-
+                      Partial says that it does not watch every namespace that the key's grants name. An
+                      install that does takes the key over at once.
+                    type: boolean
                   standby:
                     description: Standby is the install that last found the key taken,
                       and stood back.
