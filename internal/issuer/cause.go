@@ -87,7 +87,7 @@ func (f *Facts) spare(now time.Time) *ledger.Token {
 	return &f.Tokens[i]
 }
 
-func (f *Facts) reserve(now time.Time) Reserve {
+func (f *Facts) reserve(cause Cause, now time.Time) Reserve {
 	_, expiresAt := f.Wish.Request.Validity(now)
 	entry := ledger.Entry{ExpiresAt: expiresAt.Unix(), Terms: *f.Wish.Terms}
 	if f.fulfilled() {
@@ -95,6 +95,7 @@ func (f *Facts) reserve(now time.Time) Reserve {
 	}
 	return Reserve{ledger.Order{
 		Key: f.Key.Name, Owner: ledger.Owner{NamespacedName: f.Name, UID: f.Credential.UID}, Entry: entry, Count: f.Wish.Request.BatchSize,
+		Background: cause.paced(),
 	}, now}
 }
 

@@ -130,7 +130,7 @@ func (f *Facts) nextStep(plan *Plan, now time.Time) *Fault {
 	}
 	if f.Key.HasStatus && !f.ForPods() {
 		if sign.Spare = f.spare(now); sign.Spare == nil {
-			plan.Step = f.reserve(now)
+			plan.Step = f.reserve(cause, now)
 			return nil
 		}
 		sign.At = sign.Spare.Spare.At

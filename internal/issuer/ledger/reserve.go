@@ -37,6 +37,8 @@ type Spare struct {
 	// Sent says that tokens with these entries went to the API server, and may have
 	// been stored. The entries then serve no other inputs.
 	Sent bool
+	// Background says that no one waits for the tokens, so others go first.
+	Background bool
 }
 
 // An Order asks for entries. Its Entry has neither list nor indices, and gets a new
@@ -46,6 +48,8 @@ type Order struct {
 	Owner Owner
 	Entry
 	Count int
+	// Background is that of [Spare].
+	Background bool
 }
 
 // Reserve makes the owner's one spare fit an order. The owner is told when that is
@@ -65,6 +69,7 @@ func (l *Ledger) Reserve(order Order, at time.Time, inputs []byte) error {
 		r.Content, r.Terms = cmp.Or(order.Content, rand.Text()[:13]), order.Terms
 	}
 	r.ExpiresAt, r.spare.At, r.spare.Inputs = max(r.ExpiresAt, order.ExpiresAt), at, inputs
+	r.spare.Background = order.Background
 	r.list.lastExpiry = max(r.list.lastExpiry, r.ExpiresAt)
 	r.touch()
 	l.ListChanged(r.list.name)

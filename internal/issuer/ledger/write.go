@@ -98,7 +98,11 @@ func (l *Ledger) wrote(s *list, d *draft, object *v1alpha1.StatusList, outcome *
 	s.saved, outcome.Contested = d.changes, s.pace.contested()
 	for _, r := range s.records {
 		if created || r.changed > before && r.stored() {
-			l.OwnerServed(r.owner.NamespacedName)
+			if r.spare != nil && r.spare.Background {
+				l.OwnerChanged(r.owner.NamespacedName)
+			} else {
+				l.OwnerServed(r.owner.NamespacedName)
+			}
 			outcome.Ungranted = outcome.Ungranted || r.UngrantedAt != 0
 		}
 	}
