@@ -32,9 +32,12 @@ func TestCPU(t *testing.T) {
 		http1.StartTLS()
 		http2.StartTLS()
 		for _, row := range []struct{ name, upstream string }{{"HTTP", service}, {"HTTPS with HTTP/1.1", http1.URL}, {"HTTPS with HTTP/2", http2.URL}} {
-			sidecar := r.sidecar(credential, row.upstream)
-			compare("Sidecar CPU for one request over "+row.name, "two ES256 checks",
-				func() time.Duration { return r.cost(sidecar, "") }, func() time.Duration { return cputime.Floor(t) })
+			for _, gogc := range []string{"400", "100"} { // the manual's, and Go's default
+				t.Setenv("GOGC", gogc)
+				sidecar := r.sidecar(credential, row.upstream)
+				compare("Sidecar CPU for one request over "+row.name+", GOGC="+gogc, "two ES256 checks",
+					func() time.Duration { return r.cost(sidecar, "") }, func() time.Duration { return cputime.Floor(t) })
+			}
 		}
 	})
 
