@@ -10,13 +10,13 @@ import (
 
 func TestAFaultyFileOfKeyStoresStopsTheStart(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "stores.yaml")
-	if err := os.WriteFile(file, []byte("- {name: vault, namespaces: [platform], vault: {adress: x}}"), 0o600); err != nil {
+	if err := os.WriteFile(file, []byte("- {name: vault, namespaces: [platform], vault: {url: x}}"), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	command := controllerCommand()
 	command.SetArgs([]string{"--key-stores", file})
 	command.SilenceErrors, command.SilenceUsage = true, true
-	if err := command.Execute(); err == nil || err.Error() != `--key-stores: entry 1 ("vault"): vault: unknown field "adress"` {
+	if err := command.Execute(); err == nil || err.Error() != `--key-stores: entry 1 ("vault"): vault: unknown field "url"` {
 		t.Errorf("got %v", err)
 	}
 }

@@ -44,7 +44,7 @@ func TestAKeyIsReadyOnlyWhileItsCertificateIsValid(t *testing.T) {
 	w.expect(valid, token)
 
 	renewed := certify(key, data, w.now(), w.now().Add(time.Hour))
-	w.replaceTLS("ca", data)
+	w.replaceTLS(data)
 	if leafOf(w.awaitRevision("late", 1)) != renewed {
 		t.Error("the credential lacks the renewed certificate")
 	}
@@ -59,7 +59,7 @@ func TestARenewedCertificateOfTheSameKeyReachesCredentialsAndLists(t *testing.T)
 	w.patch(w.secretRef(ringSecret), "immutable: true") // the operator's copy need not follow
 
 	renewed := certify(key, data, w.now(), w.now().Add(2*time.Hour))
-	w.replaceTLS("ca", data)
+	w.replaceTLS(data)
 	if leafOf(w.awaitRevision("billing", 2)) != renewed {
 		t.Error("the credential lacks the renewed certificate")
 	}
@@ -74,7 +74,7 @@ func TestAnActiveKeyWhoseCertificateExpiresDuringARotationIsNotReady(t *testing.
 	w.addSecret("ca", v1alpha1.UseSigningKey, data)
 	w.addKey("import: {secretName: ca}")
 	next, data := tlsSecret(sdjwt.ES256)
-	w.replaceTLS("ca", data)
+	w.replaceTLS(data)
 	signsAt := w.staged()
 	w.step(time.Minute)
 	w.awaitKey("corp", v1alpha1.ReasonCertificateNotValid, "the active key", "The next key signs at "+signsAt.UTC().Format(time.RFC3339))

@@ -25,8 +25,9 @@ func tlsSecret(alg sdjwt.Algorithm) (*sdjwt.PrivateKey, map[string]string) {
 	}
 }
 
-func (w *world) replaceTLS(name string, data map[string]string) {
-	w.patch(w.secretRef(name), fmt.Sprintf("stringData: {tls.key: %q, tls.crt: %q}", data["tls.key"], data["tls.crt"]))
+// replaceTLS puts another key and certificate in the Secret ca.
+func (w *world) replaceTLS(data map[string]string) {
+	w.patch(w.secretRef("ca"), fmt.Sprintf("stringData: {tls.key: %q, tls.crt: %q}", data["tls.key"], data["tls.crt"]))
 }
 
 func TestAnImportedKeySignsAndAChangedOneIsARotation(t *testing.T) {
@@ -43,7 +44,7 @@ func TestAnImportedKeySignsAndAChangedOneIsARotation(t *testing.T) {
 	}
 
 	second, data := tlsSecret(sdjwt.ES256)
-	w.replaceTLS("ca", data)
+	w.replaceTLS(data)
 	w.stepTo(w.staged().Add(-time.Second))
 	w.keyStays(first.ID, 2)
 	w.step(time.Second)
@@ -56,7 +57,7 @@ func TestAnImportedKeySignsAndAChangedOneIsARotation(t *testing.T) {
 	w.awaitKey("corp", v1alpha1.ReasonInvalidSpec, "has been withdrawn", "put a new key")
 	w.expect(sdjwt.UntrustedIssuer, fresh)
 	_, data = tlsSecret(sdjwt.EdDSA)
-	w.replaceTLS("ca", data)
+	w.replaceTLS(data)
 	w.expect(valid, old, w.awaitRevision("billing", 3))
 
 	w.delete(w.secretRef("ca"))
@@ -94,7 +95,7 @@ func TestARestoredImportWaitsForItsRing(t *testing.T) {
 	w.addKey("import: {secretName: ca}, rotation: {publishAhead: 0s}")
 	old := w.issue("billing", "")
 	_, data = tlsSecret(sdjwt.ES256)
-	w.replaceTLS("ca", data)
+	w.replaceTLS(data)
 	w.awaitRevision("billing", 2)
 	backup := w.backUp()
 	w.wipe(backup)
