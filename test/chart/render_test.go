@@ -97,14 +97,19 @@ func TestTheIngressExposesOnlyMetadataAndStatusLists(t *testing.T) {
 }
 
 func TestANetworkPolicyWithoutPeersOpensOnlyHTTPS(t *testing.T) {
-	var open []string
-	for _, policy := range render[networkingv1.NetworkPolicy](t, "NetworkPolicy", "--set=networkPolicy.enabled=true,verifier.http=true") {
-		for _, rule := range policy.Spec.Ingress {
-			open = append(open, policy.Name+":"+rule.Ports[0].Port.String())
+	for issuance, want := range map[string][]string{
+		"false": {"sdjwt-operator-verifier:8443"},
+		"true":  {"sdjwt-operator-controller:8443", "sdjwt-operator-verifier:8443"},
+	} {
+		var open []string
+		for _, policy := range render[networkingv1.NetworkPolicy](t, "NetworkPolicy", "--set=networkPolicy.enabled=true,verifier.http=true,issuance.enabled="+issuance) {
+			for _, rule := range policy.Spec.Ingress {
+				open = append(open, policy.Name+":"+rule.Ports[0].Port.String())
+			}
 		}
-	}
-	if !slices.Equal(open, []string{"sdjwt-operator-verifier:8443"}) {
-		t.Errorf("open: %q", open)
+		if !slices.Equal(open, want) {
+			t.Errorf("with issuance.enabled=%s, open: %q", issuance, open)
+		}
 	}
 }
 
