@@ -40,12 +40,13 @@ type policyWorld struct {
 	policy *v1alpha1.PresentationPolicy
 	clock  *testissuer.Clock
 	ca     atomic.Value // a string; empty while there is none
+	scheme string       // the verifier's
 	writes atomic.Int32
 }
 
 func newPolicyWorld(t *testing.T) *policyWorld {
 	t.Parallel()
-	w := &policyWorld{T: t, clock: testissuer.NewClock(), corp: testissuer.New(t, cluster.Namespace(t), "corp", time.Now)}
+	w := &policyWorld{T: t, scheme: "https", clock: testissuer.NewClock(), corp: testissuer.New(t, cluster.Namespace(t), "corp", time.Now)}
 	w.corp.PublishKeys(cluster.Client)
 	w.policy = w.corp.Policy("p")
 	w.policy.Spec.SecretName = "guard"
@@ -88,7 +89,7 @@ func (w *policyWorld) install(name string) (r *policyReconciler, stop func()) {
 		return nil, errors.New("it is not made yet")
 	}
 	r = &policyReconciler{operator: &operator{
-		Options: Options{Install: name, VerifierURL: "https://" + name, VerifierCA: readCA, Now: w.clock.Now},
+		Options: Options{Install: name, VerifierURL: w.scheme + "://" + name, VerifierCA: readCA, Now: w.clock.Now},
 		client:  brake.New(mgr.GetClient()), live: mgr.GetAPIReader(),
 	}}
 	w.must(r.setup(w.Context(), mgr))
@@ -225,6 +226,17 @@ func TestAPolicysSecretIsRepairedAndKeepsWhatOthersAdd(t *testing.T) {
 		if secret = w.awaitSecret(entries); secret.Labels["team"] != "shop" {
 			t.Fatal("an added label was lost")
 		}
+	}
+}
+
+func TestAPolicyIsNotReadyWithAnAddressThatNoGuardAccepts(t *testing.T) {
+	w := newPolicyWorld(t)
+	w.scheme = "http"
+	w.install("verifier")
+	w.must(cluster.Client.Create(w.Context(), w.policy))
+	w.await(v1alpha1.ReasonNoEndpoint, "plain HTTP off loopback")
+	if err := cluster.Client.Get(w.Context(), nameIn(w.corp.Namespace, "guard"), new(corev1.Secret)); !apierrors.IsNotFound(err) {
+		t.Errorf("reading the Secret: %v", err)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 )
@@ -49,6 +50,9 @@ func (r *policyReconciler) writeSecret(ctx context.Context, object *v1alpha1.Pre
 	}
 	if stored != nil && !belongsToPolicy(stored, object) {
 		return issuer.Faultf(v1alpha1.ReasonSecretConflict, "Secret %s is not this policy's, so it is left alone; delete it, or set another spec.secretName", name.Name)
+	}
+	if _, err := guardapi.ParseURL(r.VerifierURL); err != nil {
+		return issuer.Faultf(v1alpha1.ReasonNoEndpoint, "Secret %s is not written, since the verifier's address %s %v, and give the controller that address as --verifier-url", name.Name, r.VerifierURL, err)
 	}
 	ca, err := r.verifierCA.get(ctx)
 	if err != nil {

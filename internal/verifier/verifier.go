@@ -74,6 +74,7 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 	if o.Now == nil {
 		o.Now = time.Now
 	}
+	o.MaxInFlight = cmp.Or(o.MaxInFlight, DefaultMaxInFlight)
 	store, closeStore, err := o.openStore()
 	if err != nil {
 		return fmt.Errorf("--replay-store: %w", err)
@@ -86,7 +87,7 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 	endpoints := webhook.Options{
 		Policies:    policy.NewSet(policy.Environment{Cluster: keys, Fetch: fetch.NewClient(o.AllowPrivate, o.Roots), Replay: store, Now: o.Now}),
 		Cluster:     keys,
-		MaxInFlight: cmp.Or(o.MaxInFlight, DefaultMaxInFlight),
+		MaxInFlight: o.MaxInFlight,
 		Metrics:     webhook.NewMetrics(registry),
 		Log:         slog.New(slog.NewJSONHandler(cmp.Or(o.Log, io.Discard), nil)),
 	}
@@ -113,7 +114,10 @@ func (o *Options) openStore() (_ replay.Store, closeStore func(), _ error) {
 	if cmp.Or(o.ReplayStore, MemoryStore) == MemoryStore {
 		return replay.NewMemory(cmp.Or(o.ReplayCapacity, replay.DefaultCapacity), o.Now), func() {}, nil
 	}
-	store, err := replay.NewRedis(replay.RedisOptions{URL: o.ReplayStore, Password: o.RedisPassword, SentinelPassword: o.SentinelPassword, Roots: o.Roots}, o.Now)
+	store, err := replay.NewRedis(replay.RedisOptions{
+		URL: o.ReplayStore, Password: o.RedisPassword, SentinelPassword: o.SentinelPassword, Roots: o.Roots,
+		MaxCalls: o.MaxInFlight - o.MaxInFlight/4, // the rest is for requests that have no need of Redis
+	}, o.Now)
 	return store, func() { _ = store.Close() }, err // nothing is buffered
 }
 

@@ -12,8 +12,8 @@ import (
 
 // send sends a request to the service.
 func (t *Transport) send(request *http.Request) (*http.Response, error) {
-	response, stale, err := t.attempt(request, request.Body)
-	if err != nil || !stale || !relay.IsUnauthorized(response) {
+	response, resent, err := t.attempt(request, request.Body)
+	if err != nil || !resent || !relay.IsUnauthorized(response) {
 		return response, err
 	}
 	// The service has refused a presentation that it had seen, so it gets a new one.
@@ -31,8 +31,8 @@ func (t *Transport) send(request *http.Request) (*http.Response, error) {
 // When a kept connection breaks, net/http sends an idempotent request again by itself,
 // though the service may have used the presentation up. The only sign is that it takes
 // another connection, which is before it writes the headers, so the presentation is
-// replaced then. That misses if Base has copied the headers, and stale says that it may have.
-func (t *Transport) attempt(request *http.Request, body io.ReadCloser) (_ *http.Response, stale bool, _ error) {
+// replaced then. That misses if Base has copied the headers, and resent says that it may have.
+func (t *Transport) attempt(request *http.Request, body io.ReadCloser) (_ *http.Response, resent bool, _ error) {
 	presentation, held, err := t.present(request.Context())
 	if err != nil {
 		closeBody(body)
@@ -53,11 +53,11 @@ func (t *Transport) attempt(request *http.Request, body io.ReadCloser) (_ *http.
 	outgoing.Header["Authorization"] = authorization
 
 	response, err := t.options.Base.RoundTrip(outgoing)
-	stale = connections.Load() > 1
-	if err == nil && !stale && relay.IsUnauthorized(response) {
+	resent = connections.Load() > 1
+	if err == nil && !resent && relay.IsUnauthorized(response) {
 		t.source.Refused(held, response.Header.Get("WWW-Authenticate"))
 	}
-	return response, stale, err
+	return response, resent, err
 }
 
 // rewind returns a request's body from its start, if that can be had.

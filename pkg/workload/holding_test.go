@@ -48,7 +48,7 @@ func TestNoKeyIsPairedWithAnotherCredentialWhileTheKubeletSwaps(t *testing.T) {
 	}
 }
 
-func TestBadFilesFailEachRequestUntilTheyAreMended(t *testing.T) {
+func TestBadFilesFailEachRequestUntilTheyAreFixed(t *testing.T) {
 	m := mounttest.New(t, 1)
 	transport := newTransport(t, options(m))
 	stranger := mounttest.New(t, 1).Issue(1, nil)

@@ -107,6 +107,44 @@ func TestGRPCGoesFromClientToProxyToGuardToServer(t *testing.T) {
 	}
 }
 
+// StreamingInputCall never reads.
+func (grpcService) StreamingInputCall(stream pb.TestService_StreamingInputCallServer) error {
+	<-stream.Context().Done()
+	return nil
+}
+
+func TestGRPCStreamsHoldUpNoOtherCallOfTheirChannel(t *testing.T) {
+	s := newGuarding(t)
+	for name, proxy := range s.pairs(serveGRPC(t)) {
+		t.Run(name, func(t *testing.T) {
+			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+			defer cancel()
+			client := dialGRPC(t, proxy)
+			upload, err := client.StreamingInputCall(ctx)
+			must(t, err)
+			sent := make(chan struct{})
+			go func() {
+				for upload.Send(&pb.StreamingInputCallRequest{Payload: &pb.Payload{Body: make([]byte, 64<<10)}}) == nil {
+					select {
+					case sent <- struct{}{}:
+					case <-ctx.Done():
+					}
+				}
+			}()
+			for stalled := false; !stalled; {
+				select {
+				case <-sent:
+				case <-time.After(time.Second):
+					stalled = true
+				}
+			}
+			for range 300 {
+				converseInGRPC(ctx, t, client)
+			}
+		})
+	}
+}
+
 func saying(word string) *pb.StreamingOutputCallRequest {
 	return &pb.StreamingOutputCallRequest{Payload: &pb.Payload{Body: []byte(word)}}
 }
@@ -133,9 +171,10 @@ func TestGRPCCallersGetTheMatchingStatus(t *testing.T) {
 	wrapped.Start()
 	defer wrapped.Close()
 
+	var trailer metadata.MD
 	call := func(address, presentation string) error {
 		ctx := metadata.AppendToOutgoingContext(t.Context(), "authorization", "Bearer "+presentation)
-		_, err := dialGRPC(t, address).UnaryCall(ctx, &pb.SimpleRequest{})
+		_, err := dialGRPC(t, address).UnaryCall(ctx, &pb.SimpleRequest{}, grpc.Trailer(&trailer))
 		return err
 	}
 	credential, guards := s.corp.Issue(testissuer.Claims()), []string{s.guardBefore(serveGRPC(t)), wrapped.Listener.Addr().String()}
@@ -143,6 +182,9 @@ func TestGRPCCallersGetTheMatchingStatus(t *testing.T) {
 		presentation := credential.Present()
 		must(t, call(address, presentation))
 		wantStatus(t, call(address, presentation), codes.Unauthenticated, "Replayed: ")
+		if challenge := strings.Join(trailer["www-authenticate"], ""); !strings.Contains(challenge, `error_description="Replayed"`) {
+			t.Errorf("the challenge, by which a pod knows to fetch anew, is %q", challenge)
+		}
 		wantStatus(t, call(s.proxyTo("http://"+address), ""), codes.PermissionDenied, "ClaimMissing: ")
 	}
 	wantStatus(t, call(s.proxyTo("http://"+testserver.FreeAddress(t)), ""), codes.Unavailable, "sdjwt proxy: ")

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -22,6 +23,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/programs"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/workload"
 )
 
 // These tests run sdjwt proxy and sdjwt guard as they are built, with real clients.
@@ -239,4 +241,38 @@ func TestTheSchemeH2CReachesAServiceWithoutHTTP1(t *testing.T) {
 	defer service.Close()
 	proxy := s.proxyTo("h2c://" + s.guardBefore("h2c://"+service.Listener.Addr().String()))
 	must(t, s.get("http://"+proxy).is(http.StatusOK, "team=shop"))
+}
+
+func TestAGuardReachesItsServiceOverHTTPSAndThroughNoProxy(t *testing.T) {
+	s := newGuarding(t)
+	service := httptest.NewUnstartedServer(http.HandlerFunc(describeCall))
+	service.TLS = &tls.Config{Certificates: []tls.Certificate{s.authority.Loopback(t, "localhost")}}
+	service.StartTLS()
+	defer service.Close()
+	// Go exempts localhost from HTTPS_PROXY only in lower case.
+	guard := s.sidecar([]string{"HTTPS_PROXY=http://" + testserver.FreeAddress(t), "NO_PROXY=", "no_proxy="}, "guard", "--policy", s.policyMount(),
+		"--upstream", strings.Replace(service.URL, "127.0.0.1", "LOCALHOST", 1), "--ca-file", filepath.Join(s.tlsDir, "ca.crt"))
+	must(t, s.get("http://"+s.proxyTo("http://"+guard)).is(http.StatusOK, "team=shop"))
+	must(t, s.get("http://"+s.proxyTo("http://"+s.guardBefore(service.URL))).is(http.StatusBadGateway, "did not answer"))
+}
+
+func TestACallThatTheProxySendsAgainIsNoReplay(t *testing.T) {
+	s := newGuarding(t)
+	guard, err := workload.NewGuard(workload.GuardOptions{Dir: s.policyMount()})
+	must(t, err)
+	var calls atomic.Int32
+	service := httptest.NewServer(guard.Wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if calls.Add(1) == 2 { // it hangs up on a kept connection, after the verdict
+			panic(http.ErrAbortHandler)
+		}
+		describeCall(w, r)
+	})))
+	defer service.Close()
+	proxy := s.proxyTo(service.URL)
+	for range 2 {
+		must(t, s.get("http://"+proxy).is(http.StatusOK, "team=shop"))
+	}
+	if calls.Load() != 3 {
+		t.Errorf("the service saw %d calls", calls.Load())
+	}
 }

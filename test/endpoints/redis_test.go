@@ -1,8 +1,11 @@
 package endpoints
 
 import (
+	"errors"
+	"net/http"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -55,4 +58,30 @@ func TestVerifiersShareARedis(t *testing.T) {
 	must(t, restarted.verify("often", credential.Present()).verdict(""))
 	testserver.Redis(t, address, w.authority)
 	testcluster.Eventually(t, func() error { return restarted.verify("once", credential.Present()).verdict("") })
+}
+
+func TestASilentRedisLeavesRoomForRequestsThatDoNotNeedIt(t *testing.T) {
+	const places = 8
+	w, address := newWorld(t, shared), testserver.FreeAddress(t)
+	redis := testserver.Redis(t, address, w.authority)
+	w.policy("once")
+	w.policy("often", func(s *spec) { s.KeyBinding.SingleUse = new(false) })
+	s := w.serve(func(o *verifier.Options) {
+		o.ReplayStore, o.RedisPassword, o.MaxInFlight = "rediss://"+address, testserver.RedisPassword, places
+	})
+	credential := w.corp.Issue(testissuer.Claims())
+	must(t, redis.Signal(syscall.SIGSTOP))
+	defer func() { must(t, redis.Signal(syscall.SIGCONT)) }()
+
+	testcluster.Eventually(t, func() error {
+		var clients sync.WaitGroup
+		defer clients.Wait()
+		answers := make(chan answer, places)
+		for range places {
+			presentation := credential.Present()
+			clients.Go(func() { answers <- s.verify("once", presentation) })
+		}
+		first := <-answers // the others wait for Redis by now
+		return errors.Join(first.is(http.StatusServiceUnavailable, "too many requests wait for the replay store"), s.verify("often", credential.Present()).verdict(""))
+	})
 }

@@ -1,6 +1,7 @@
 package kubecli
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -31,6 +32,12 @@ var meanings = map[string]string{
 	v1alpha1.ReasonExpired:             "Its tokens ran out before they were renewed, so verifiers refuse them.",
 	v1alpha1.ReasonSuspended:           "Someone has paused it with spec.state, which can be set back to Active.",
 	v1alpha1.ReasonRevoked:             "Someone has revoked it with spec.state, which is final.",
+}
+
+// policyMeanings take the place of meanings for a PresentationPolicy.
+var policyMeanings = map[string]string{
+	v1alpha1.ReasonSourceMissing: "Its Secret waits for the verifier's CA. The verifier judges by the policy all the same.",
+	v1alpha1.ReasonNoEndpoint:    "Its Secret is not written, because no guard would accept the verifier's address.",
 }
 
 const checkOperator = "If this lasts, check that the operator runs and watches this namespace."
@@ -70,7 +77,11 @@ func (r *report) time(name string, t *metav1.Time) {
 }
 
 func (r *report) explain(condition *metav1.Condition) {
-	r.add("%s", meanings[condition.Reason])
+	meaning := meanings[condition.Reason]
+	if r.kind == policies {
+		meaning = cmp.Or(policyMeanings[condition.Reason], meaning)
+	}
+	r.add("%s", meaning)
 	if condition.Message != "" {
 		r.add("The operator says: %s", condition.Message)
 	}

@@ -116,6 +116,19 @@ func TestStatusShowsEachObjectOfANameOnce(t *testing.T) {
 	}
 }
 
+func TestStatusWordsAPolicysReasonsForAPolicy(t *testing.T) {
+	w := newWorld(t)
+	policy := &v1alpha1.PresentationPolicy{ObjectMeta: w.meta("payments"), Spec: v1alpha1.PresentationPolicySpec{
+		Issuers: []v1alpha1.TrustedIssuer{{Issuer: "https://partner.example", Discover: true}}, Audience: "payments",
+	}}
+	w.must(cluster.Client.Create(t.Context(), policy))
+	for reason, words := range map[string]string{v1alpha1.ReasonNoEndpoint: "no guard would accept", v1alpha1.ReasonSourceMissing: "the verifier's CA"} {
+		policy.Status.Conditions = notReady(reason, "")
+		w.saveStatus(policy)
+		w.expect("status payments", 0, words)
+	}
+}
+
 func TestStatusServesATenantWhoCannotReadTheKey(t *testing.T) {
 	w := newWorld(t)
 	w.issued(time.Hour)

@@ -7,7 +7,12 @@
 // judges nothing, and is answered with an Answer that only names the headers.
 package guardapi
 
-import "encoding/json"
+import (
+	"encoding/json"
+	"errors"
+	"net/netip"
+	"net/url"
+)
 
 // Prefix starts the path of both routes.
 const Prefix = "/v1/guard/"
@@ -32,4 +37,17 @@ type Answer struct {
 	// Claims is a JSON object. It is absent unless it was asked for, and for a call
 	// that goes on only because the policy's mode is Audit.
 	Claims json.RawMessage `json:"claims,omitempty"`
+}
+
+// ParseURL reads the verifier's address, and refuses one that no guard would use. The
+// error reads as the end of a sentence about it.
+func ParseURL(address string) (*url.URL, error) {
+	u, err := url.Parse(address)
+	if err != nil || u.Hostname() == "" || u.User != nil || u.Scheme != "https" && u.Scheme != "http" {
+		return nil, errors.New("must start with https:// and a host")
+	}
+	if ip, _ := netip.ParseAddr(u.Hostname()); u.Scheme == "http" && u.Hostname() != "localhost" && !ip.IsLoopback() {
+		return nil, errors.New("is plain HTTP off loopback, where anyone could forge a verdict; serve the verifier over HTTPS")
+	}
+	return u, nil
 }

@@ -10,6 +10,11 @@ import (
 	"time"
 )
 
+// http2 keeps the calls of one connection from holding each other up. With Go's defaults, one
+// body that the service does not read fills the connection's whole window, and the 251st
+// stream of a gRPC channel waits for another to end.
+var http2 = &http.HTTP2Config{MaxConcurrentStreams: 4096, MaxReceiveBufferPerStream: 128 << 10, MaxReceiveBufferPerConnection: 4<<20 - 1}
+
 // A Server answers HTTP/1.1 and HTTP/2 on one port.
 type Server struct {
 	Handler http.Handler
@@ -24,7 +29,7 @@ type Server struct {
 func (s Server) Serve(ctx context.Context, listener net.Listener) error {
 	// Only the headers have a deadline, since a body may stream for any time.
 	server := &http.Server{
-		Handler: s.Handler, TLSConfig: s.TLS, Protocols: new(http.Protocols),
+		Handler: s.Handler, TLSConfig: s.TLS, Protocols: new(http.Protocols), HTTP2: http2,
 		ReadHeaderTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute,
 		ErrorLog: slog.NewLogLogger(s.Log.Handler(), slog.LevelWarn),
 	}

@@ -2,12 +2,20 @@ package relay
 
 import (
 	"errors"
+	"net"
 	"net/http"
 	"net/url"
+	"time"
 )
 
-// maxIdle is how many connections to the service are kept for the next call.
-const maxIdle = 256
+const (
+	// maxIdle is how many connections to the service are kept for the next call.
+	maxIdle = 256
+	// maxSilence is how long a service may leave what was sent to it unacknowledged. Without
+	// it, HTTP/2 would send every call to a node that has vanished for a quarter of an hour.
+	// Pings would do too, but gRPC servers hang up on a client that pings.
+	maxSilence = time.Minute
+)
 
 // An Upstream is the one service that calls go to, and the way there.
 type Upstream struct {
@@ -27,6 +35,7 @@ func NewUpstream(address string, base *http.Transport) (*Upstream, error) {
 	if err != nil || target.User != nil || target.Hostname() == "" || target.Scheme != "https" && target.Scheme != "http" && target.Scheme != "h2c" {
 		return nil, errors.New("it must start with https://, http:// or h2c:// and a host, and have no user or password")
 	}
+	base.DialContext = (&net.Dialer{Timeout: 30 * time.Second, Control: limitSilence}).DialContext
 	base.DisableCompression = true // the caller and the service agree on that
 	base.MaxIdleConns, base.MaxIdleConnsPerHost = maxIdle, maxIdle
 	u := &Upstream{URL: target, usual: base, alwaysH2C: target.Scheme == "h2c"}

@@ -23,6 +23,10 @@ var ErrAmbiguous = errors.New("the path is ambiguous")
 // escape matches what a server that decodes twice would take for an escape.
 var escape = regexp.MustCompile(`%([0-9A-Fa-f]{2}|[uU][0-9A-Fa-f]{4})`)
 
+// needless matches the escape of a letter, a digit, a dash, a dot or an underscore. Routers
+// that match the path as it was sent would take another route for it. Some clients do escape ~.
+var needless = regexp.MustCompile(`(?i)%(2[de]|3[0-9]|[46][1-9a-f]|[57][0-9a]|5f)`)
+
 // Parse returns the decoded path of a request's target, which is given as it was
 // sent. A query is dropped. The error wraps [ErrAmbiguous], and repeats nothing of
 // the target.
@@ -39,6 +43,9 @@ func Parse(target string) (string, error) {
 		fault = "an encoded slash"
 	default:
 		fault = faultIn(path)
+	}
+	if fault == "" && path != raw && needless.MatchString(raw) {
+		fault = "an escape of a character that needs none"
 	}
 	if fault != "" {
 		return "", fmt.Errorf("%w: it has %s", ErrAmbiguous, fault)

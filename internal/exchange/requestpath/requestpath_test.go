@@ -14,7 +14,7 @@ var plain = map[string]string{
 	"/":                          "/",
 	"/public/":                   "/public/",
 	"/public/a.txt?next=/../x;y": "/public/a.txt",
-	"/%61dmin":                   "/admin",
+	"/%7Ejo/a%40b%3Ac%5B%60%7B":  "/~jo/a@b:c[`{",
 	"/.well-known/a..b/..c":      "/.well-known/a..b/..c",
 	"/shop.Payments/Refund":      "/shop.Payments/Refund",
 	"/files/my%20caf%C3%A9":      "/files/my café",
@@ -33,6 +33,7 @@ var ambiguous = map[string][]string{
 	"normalization":  {"/public/%EF%BC%8E%EF%BC%8E/admin", "/public/..%EF%BC%8Fadmin", "/public/‥/admin"},
 	"empty segment":  {"//admin", "/public//admin"},
 	"only dots":      {"/public/../admin", "/public/%2e%2e/admin", "/public/.%2E/admin", "/public/..", "/./admin", "/public/..%20/admin", "/public/.../admin"},
+	"needs none":     {"/%70ublic/orders", "/%61dmin", "/%4Fpen", "/%7a", "/%5A", "/v%31/a", "/my%2dsite/a", "/shop%2EPayments/Refund", "/a%5Fb"},
 	"ends with a sp": {"/admin%20", "/%20admin/x", "/admin%C2%A0"},
 }
 

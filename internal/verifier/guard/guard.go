@@ -138,17 +138,17 @@ var unavailable = refusal{
 }
 
 func (f refusal) write(w http.ResponseWriter, r *http.Request) {
+	header := w.Header()
+	if f.challenge != "" { // a caller's sidecar reads it for gRPC too
+		header.Set("WWW-Authenticate", f.challenge)
+	}
 	if relay.IsGRPC(r) {
 		relay.Error(w, r, string(f.Reason)+": "+f.Message, f.status)
 		return
 	}
-	header := w.Header()
 	header.Set("Content-Type", "application/json")
 	header.Set("X-Content-Type-Options", "nosniff")
 	header.Set("Cache-Control", "no-store")
-	if f.challenge != "" {
-		header.Set("WWW-Authenticate", f.challenge)
-	}
 	if f.status == http.StatusServiceUnavailable {
 		header.Set("Retry-After", "1")
 	}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"net/http"
-	"net/netip"
 	"net/url"
 	"regexp"
 	"strings"
@@ -80,13 +79,11 @@ func readSettings(dir string) (settings, error) {
 }
 
 func newRoute(s settings) (*route, error) {
-	base, err := url.Parse(s.verifierURL)
-	switch {
-	case err != nil || base.Hostname() == "" || base.User != nil || base.Scheme != "https" && base.Scheme != "http":
-		return nil, fmt.Errorf("%s must start with https:// and a host", mount.VerifierURLFile)
-	case base.Scheme == "http" && !isLoopback(base.Hostname()):
-		return nil, fmt.Errorf("%s is plain HTTP off loopback, where anyone could forge a verdict; serve the verifier over HTTPS", mount.VerifierURLFile)
-	case !policyName.MatchString(s.policy):
+	base, err := guardapi.ParseURL(s.verifierURL)
+	if err != nil {
+		return nil, fmt.Errorf("%s %w", mount.VerifierURLFile, err)
+	}
+	if !policyName.MatchString(s.policy) {
 		return nil, fmt.Errorf("%s must hold a namespace and a name, like shop/payments", mount.PolicyFile)
 	}
 	secure := &tls.Config{MinVersion: tls.VersionTLS12}
@@ -102,9 +99,4 @@ func newRoute(s settings) (*route, error) {
 		TLSClientConfig: secure, TLSHandshakeTimeout: verdictTimeout,
 		MaxIdleConnsPerHost: maxIdle, IdleConnTimeout: idleTimeout, DisableCompression: true,
 	}}, nil
-}
-
-func isLoopback(host string) bool {
-	address, _ := netip.ParseAddr(host)
-	return host == "localhost" || address.IsLoopback()
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
 	"slices"
 	"sync/atomic"
@@ -30,8 +31,8 @@ var refusalStatuses = []int{http.StatusUnauthorized, http.StatusForbidden, http.
 // verifier is the one that a policy's Secret names.
 type verifier struct {
 	route *mount.Follower[*route]
-	// last is the last answer. Only the names of its headers may be used again.
-	last atomic.Pointer[guardapi.Answer]
+	// names holds the headers that the last answer named, each with an empty value.
+	names atomic.Pointer[guardapi.Answer]
 }
 
 func newVerifier(dir string) (*verifier, error) {
@@ -72,19 +73,23 @@ func (v *verifier) judge(r *http.Request, wantClaims bool) (guardapi.Answer, *re
 func (v *verifier) mappedHeaders(ctx context.Context) guardapi.Answer {
 	ctx, cancel := context.WithTimeout(ctx, namesTimeout)
 	defer cancel()
-	answer, _, err := v.ask(ctx, http.MethodGet, http.Header{})
-	if err != nil || answer.Headers == nil {
-		last := v.last.Load()
-		if last == nil {
-			return guardapi.Answer{}
-		}
-		answer = *last
+	_, _, _ = v.ask(ctx, http.MethodGet, http.Header{}) // an answer leaves its names
+	if names := v.names.Load(); names != nil {
+		return *names
 	}
-	names := make(map[string]string, len(answer.Headers))
-	for name := range answer.Headers {
+	return guardapi.Answer{}
+}
+
+func (v *verifier) noteNames(headers map[string]string) {
+	anyValues := func(string, string) bool { return true }
+	if known := v.names.Load(); known != nil && maps.EqualFunc(known.Headers, headers, anyValues) {
+		return
+	}
+	names := make(map[string]string, len(headers))
+	for name := range headers {
 		names[name] = ""
 	}
-	return guardapi.Answer{Headers: names}
+	v.names.Store(&guardapi.Answer{Headers: names})
 }
 
 var errBrokeOff = errors.New("the verifier did not answer")
@@ -112,7 +117,7 @@ func (v *verifier) ask(ctx context.Context, method string, header http.Header) (
 	if json.Unmarshal(body, &answer) != nil || answer.Headers == nil {
 		return answer, nil, fmt.Errorf("what answers at %s is no verifier", route.url)
 	}
-	v.last.Store(&guardapi.Answer{Headers: answer.Headers})
+	v.noteNames(answer.Headers)
 	return answer, nil, nil
 }
 

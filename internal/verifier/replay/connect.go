@@ -22,6 +22,8 @@ type RedisOptions struct {
 	SentinelPassword string
 	// Roots are the system's if nil.
 	Roots *x509.CertPool
+	// MaxCalls is how many may wait for Redis at a time. Further ones are refused at once.
+	MaxCalls int
 }
 
 // No error repeats the URL or a parser's words, because either may hold the password.

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -18,11 +19,9 @@ import (
 const (
 	redisTimeout = 2 * time.Second
 	// After many failed dials the library refuses to dial for a second. Calls wait that
-	// out, so that none fails once Redis is back. Only maxWaiting do at a time, because
-	// each holds a place that a policy with no need of Redis could use.
-	patience   = 1300 * time.Millisecond
-	pause      = 50 * time.Millisecond
-	maxWaiting = 128
+	// out, so that none fails once Redis is back.
+	patience = 1300 * time.Millisecond
+	pause    = 50 * time.Millisecond
 
 	// skew is how many seconds a record outlives its window, for verifiers whose
 	// clocks differ.
@@ -62,7 +61,7 @@ type Redis struct {
 	client  redis.UniversalClient
 	cluster *redis.ClusterClient // the same, or nil if it is not a cluster's
 	now     func() time.Time
-	waiting chan struct{}
+	calls   *semaphore.Weighted
 }
 
 // NewRedis returns a store, and does not connect yet.
@@ -72,11 +71,15 @@ func NewRedis(options RedisOptions, now func() time.Time) (*Redis, error) {
 		return nil, err
 	}
 	cluster, _ := client.(*redis.ClusterClient)
-	return &Redis{client, cluster, now, make(chan struct{}, maxWaiting)}, nil
+	return &Redis{client, cluster, now, semaphore.NewWeighted(int64(options.MaxCalls))}, nil
 }
 
 // Spend implements [Store].
 func (r *Redis) Spend(ctx context.Context, use Use) error {
+	if !r.calls.TryAcquire(1) {
+		return sdjwt.Unavailable.Errorf("too many requests wait for the replay store")
+	}
+	defer r.calls.Release(1)
 	ctx, cancel := context.WithTimeout(ctx, redisTimeout)
 	defer cancel()
 	// A mark is no secret: it only has to differ from that of another call with this use.
@@ -119,12 +122,6 @@ func (r *Redis) readyToRetry(ctx context.Context, err error) bool {
 	closed := errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
 	if closed && r.client.PoolStats().IdleConns > 0 {
 		return ctx.Err() == nil
-	}
-	select {
-	case r.waiting <- struct{}{}:
-		defer func() { <-r.waiting }()
-	default:
-		return false
 	}
 	select {
 	case <-time.After(pause):

@@ -26,7 +26,7 @@ func expect(t *testing.T, store Store, use Use, want error) {
 }
 
 func connect(t *testing.T, url, password string, authority *testserver.Authority, clock *testissuer.Clock) *Redis {
-	store, err := NewRedis(RedisOptions{URL: url, Password: password, Roots: authority.Pool()}, clock.Now)
+	store, err := NewRedis(RedisOptions{URL: url, Password: password, Roots: authority.Pool(), MaxCalls: 1000}, clock.Now)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -56,7 +56,7 @@ func (f *fixture) expectCall(t *testing.T, call, cause string) {
 func TestARuleSeesTheMethodAndTheDecodedPath(t *testing.T) {
 	f := withRule(t, `request.method == 'GET' && request.path in ['/public/x', '/public/é 1']`)
 	for call, cause := range map[string]string{
-		"GET /public/x": "", "GET /public/x?next=/../admin": "", "GET /%70ublic/%C3%A9%201": "",
+		"GET /public/x": "", "GET /public/x?next=/../admin": "", "GET /public/%C3%A9%201": "",
 		"POST /public/x": "false", "GET /admin?/public/x": "false", "GET /public/x/": "false",
 	} {
 		f.expectCall(t, call, cause)
