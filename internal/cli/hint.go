@@ -30,9 +30,7 @@ func (v *verify) explain(c *cobra.Command, refusal error, token string) error {
 		return v.explainTilde(refusal, s)
 	}
 	format := v.formatToSuggest(s, c.Flags().Changed("format"))
-	wrongRules := errors.Is(refusal, sdjwt.Malformed) || errors.Is(refusal, sdjwt.WrongType) ||
-		format == sdjwt.FormatDraft06 && errors.Is(refusal, sdjwt.KeyBindingInvalid)
-	if format == "" || !wrongRules {
+	if format == "" || !v.mayLift(format, refusal, s) {
 		return refusal
 	}
 
@@ -53,6 +51,16 @@ func (v *verify) explain(c *cobra.Command, refusal error, token string) error {
 	return hinted{refusal, fmt.Sprintf("%s; if you expect that of this issuer, run: %s %s", looks, commandWithoutFormat(c), strings.Join(flags, " "))}
 }
 
+// mayLift reports whether a refusal may come of not reading the token as this format.
+func (v *verify) mayLift(format sdjwt.Format, refusal error, s *shape) bool {
+	if errors.Is(refusal, errOtherIssuer) { // formats name the issuer in different claims
+		token, err := sdjwt.Parse(s.text, format)
+		return err == nil && token.Issuer() == v.issuer
+	}
+	return errors.Is(refusal, sdjwt.Malformed) || errors.Is(refusal, sdjwt.WrongType) ||
+		format == sdjwt.FormatDraft06 && errors.Is(refusal, sdjwt.KeyBindingInvalid)
+}
+
 // explainTilde suggests no flag. A token that was cut short looks the same as one of
 // the old formats that have no final ~, and those check less.
 func (v *verify) explainTilde(refusal error, s *shape) error {
@@ -61,8 +69,10 @@ func (v *verify) explainTilde(refusal error, s *shape) error {
 		return refusal
 	}
 	advice := "copy all of it, or add the ~ if its issuer left that out"
-	if s.claimedFormat() == sdjwt.FormatEBSI {
-		advice = "it looks like the format ebsi, which is issued without"
+	if likely := s.likelyFormat(); likely == sdjwt.FormatEBSI || likely == sdjwt.FormatVC2023 || likely == sdjwt.FormatDraft02 {
+		advice = fmt.Sprintf("it looks like the format %s, which is issued without", likely)
+	} else if !s.showsSDJWT() {
+		advice = "nothing in it shows that it is an SD-JWT"
 	}
 	return sdjwt.Malformed.Errorf("in the format %s a token ends with ~ or a key binding JWT, and this one lacks its final ~; %s", v.format, advice)
 }
@@ -73,9 +83,10 @@ func (v *verify) formatToSuggest(s *shape, chosen bool) sdjwt.Format {
 	switch claimed := s.claimedFormat(); {
 	case claimed == sdjwt.FormatVC && s.hasClaim("vct") && (s.hasTyp(typVC) || s.hasTyp(typOlderVC)):
 		return claimed
+	case len(v.typ) > 0 && !slices.ContainsFunc(v.typ, s.hasTyp):
 	case claimed == sdjwt.FormatW3C || claimed == sdjwt.FormatEBSI:
 		return claimed
-	case claimed != "" || s.hasClaim("vc") || s.hasTyp(typStatusList) || s.hasTyp("kb+jwt"):
+	case claimed != "" || s.hasClaim("vc") || s.hasTyp(typStatusList) || s.hasTyp("kb+jwt") || !s.showsSDJWT():
 	case s.guess == sdjwt.FormatDraft06 && (!chosen || v.format == sdjwt.FormatSDJWT), s.guess == sdjwt.FormatSDJWT && !chosen:
 		return s.guess
 	}

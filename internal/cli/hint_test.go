@@ -71,6 +71,12 @@ func TestAHintNeverLeadsToWeakerChecks(t *testing.T) {
 		"a W3C credential":          {forge(t, key, "vc+sd-jwt", w3c, team), "", "--no-key-binding --format w3c-vc --typ vc+sd-jwt", ""},
 		"a plain SD-JWT":            {forge(t, key, "a+sd-jwt", plain, team), "", "--no-key-binding --format sd-jwt --typ a+sd-jwt", ""},
 		"a typ that is a command":   {forge(t, key, "a;b", plain, team), "", "use --format sd-jwt", ""},
+		"an access token":           {bare(forge(t, key, "at+jwt", `{"sub":"a"}`, team)), "", "", "nothing in it shows that it is an SD-JWT"},
+		"with a tilde added":        {bare(forge(t, key, "at+jwt", `{"sub":"a"}`, team)) + "~", "", "", "WrongType"},
+		"the format of 2023":        {cut(forge(t, key, "vc+sd-jwt", `{"type":"a","_sd_alg":"sha-256","_sd":[@]}`, team)), "", "", "looks like the format sd-jwt-vc-2023"},
+		"another typ than asked":    {forge(t, key, "b+sd-jwt", plain, team), "--typ=a+sd-jwt", "", "WrongType"},
+		"a W3C issuer":              {forge(t, key, "vc+sd-jwt", w3c, team), "--issuer=a", "--no-key-binding --format w3c-vc --typ vc+sd-jwt", ""},
+		"another W3C issuer":        {forge(t, key, "vc+sd-jwt", w3c, team), "--issuer=b", "", "UntrustedIssuer"},
 		"a chosen format":           {forge(t, key, "a+sd-jwt", plain, team), "--format=w3c-vc", "", "Malformed"},
 		"a wrongly chosen format":   {forge(t, key, "vc+sd-jwt", vc, team), "--format=w3c-vc", "--no-key-binding --format sd-jwt-vc --typ vc+sd-jwt", ""},
 	} {
@@ -93,6 +99,9 @@ func TestAHintNeverLeadsToWeakerChecks(t *testing.T) {
 	}
 }
 
+// keyDID finds an issuer whose DID is its key, so that no file of keys is needed.
+var keyDID = regexp.MustCompile(`"(?:iss":|issuer":\s*\{\s*"id":)\s*"(did:(?:key|jwk):[^"]+)"`)
+
 func TestTokensOfOtherProductsNeedOneHintAtMost(t *testing.T) {
 	brokenRules := map[string]string{
 		"wild/sphereon-draft06-kb":       "KeyBindingInvalid: the key binding has no sd_hash",
@@ -102,6 +111,9 @@ func TestTokensOfOtherProductsNeedOneHintAtMost(t *testing.T) {
 	for _, v := range vectors.Load(t, "wild/*") {
 		t.Run(v.Name, func(t *testing.T) {
 			args := []string{"verify", "--jwks", writeTemp(t, v.IssuerJWKS), "--at", fmt.Sprint(v.Now), "--no-status", "--no-key-binding"}
+			if id := keyDID.Find(v.Expected); id != nil && v.Format != sdjwt.FormatEBSI {
+				args[1], args[2] = "--issuer", keyDID.ReplaceAllString(string(id), "$1")
+			}
 			if v.KeyBinding != nil {
 				args = append(args[:len(args)-1], "--audience", v.KeyBinding.Audience, "--nonce", v.KeyBinding.Nonce)
 			}

@@ -56,16 +56,26 @@ func (s *shape) lacksTilde() bool {
 		!strings.Contains(rest, ".") && !s.hasTyp(typStatusList)
 }
 
+// showsSDJWT tells an SD-JWT from any other JWT of its issuer's, such as an access token.
+func (s *shape) showsSDJWT() bool {
+	return strings.HasSuffix(strings.ToLower(s.typ()), "sd-jwt") || hidesClaims(s.Payload) || namesHash(salvage.Read(s.text))
+}
+
 // lacksHashName reports whether a token has digests, and no _sd_alg where any
 // format would put it. An envelope is not opened for that.
 func (s *shape) lacksHashName() bool {
-	raw := salvage.Read(s.text) // an outline leaves _sd_alg out
+	raw := salvage.Read(s.text)
+	return raw != nil && !namesHash(raw) && hidesClaims(raw.Payload)
+}
+
+// namesHash takes a token as salvage reads it, or nil. An outline leaves _sd_alg out.
+func namesHash(raw *salvage.Token) bool {
 	if raw == nil {
 		return false
 	}
 	payload, _ := raw.Payload.Value.(sdjwt.Claims)
 	vc, _ := payload["vc"].(sdjwt.Claims)
-	return payload["_sd_alg"] == nil && vc["_sd_alg"] == nil && hidesClaims(raw.Payload)
+	return payload["_sd_alg"] != nil || vc["_sd_alg"] != nil
 }
 
 func hidesClaims(part sdjwt.Part) bool {

@@ -93,6 +93,11 @@ func TestThePublicDocumentsVerifyACredential(t *testing.T) {
 		t.Fatalf("got %+v and %v", verified, err)
 	}
 	must(t, s.get(s.url+"/"+w.namespace+"/corp/did.json").is(http.StatusNotFound, "did:web"))
+
+	keys, list := s.get(s.url+"/.well-known/jwt-vc-issuer/"+w.namespace+"/corp"), s.get(s.url+"/v1/status/"+w.namespace+"/"+w.corp.List().Name)
+	if keys.header.Get("Cache-Control") != "max-age=60" || list.header.Get("Cache-Control") != "no-cache" {
+		t.Errorf("the keys come with %v, and the list with %v", keys.header, list.header)
+	}
 }
 
 func TestANewCertificateIsServedWithoutARestart(t *testing.T) {

@@ -119,7 +119,8 @@ func (c *Cached[T]) run(a *attempt[T], quota *Quota, load Load[T]) {
 	defer c.mu.Unlock()
 	c.pending, c.err, c.triedAt = nil, a.err, quota.now()
 	if a.err == nil {
-		c.value, c.goodUntil = a.value, started.Add(life)
+		// The least life counts from the answer, or a slow issuer's would be over when it came.
+		c.value, c.goodUntil = a.value, started.Add(max(life, c.triedAt.Sub(started)+min(life, minLife)))
 	} else if _, withdrawn := errors.AsType[Withdrawn](a.err); withdrawn {
 		c.goodUntil = time.Time{}
 	}

@@ -150,6 +150,27 @@ func TestKeysAreKeptNoLongerThanTheirAnswerAllows(t *testing.T) {
 	}
 }
 
+func TestASlowIssuerThatAllowsNoCachingIsAskedForItsKeysOnceInAVerdict(t *testing.T) {
+	f := newFixture(t)
+	p := f.partner()
+	for path, document := range map[string]string{
+		metadataPath: toJSON(map[string]any{"issuer": p.ISS, "jwks": p.JWKS()}), "/list": signList(t, p.Issuer, f.clock.Now(), time.Minute),
+	} {
+		p.Handle(path, func(w http.ResponseWriter, _ *http.Request) {
+			f.clock.Advance(2 * time.Second)
+			w.Header().Set("Cache-Control", "no-store")
+			_, _ = io.WriteString(w, document)
+		})
+	}
+	policy := f.policy("shop/p", p.discovered())
+	f.expect(policy, p.present(), nil)
+	p.expectRequests(t, 2)
+	for range 3 {
+		f.expect(policy, p.present(), nil)
+	}
+	p.expectRequests(t, 3)
+}
+
 func TestANewKeyIsNoticedWithoutANewKeyID(t *testing.T) {
 	for way, publish := range keySites {
 		for name, c := range map[string]struct {

@@ -27,15 +27,16 @@ type discovered struct {
 }
 
 func (d *discovered) keys(ctx context.Context, token *sdjwt.Token, _ purpose, _ time.Time) (sdjwt.KeySet, error) {
-	hasKeyID := func(keys sdjwt.KeySet) bool {
-		_, err := keys.Candidates(token.KeyID(), sdjwt.ES256) // any algorithm tells whether the kid is known
-		return !errors.Is(err, sdjwt.UntrustedIssuer)
-	}
-	keys, err := d.cached.Get(ctx, d.remote.quota, hasKeyID, d.load)
+	keys, err := d.cached.Get(ctx, d.remote.quota, func(keys sdjwt.KeySet) bool { return knowsKeyID(keys, token) }, d.load)
 	if err != nil {
 		return nil, notFetched{sdjwt.Unavailable.Errorf("the issuer's keys cannot be fetched: %v", err), err}
 	}
 	return keys, nil
+}
+
+func knowsKeyID(keys sdjwt.KeySet, token *sdjwt.Token) bool {
+	_, err := keys.Candidates(token.KeyID(), sdjwt.ES256) // any algorithm tells whether the kid is known
+	return len(keys) > 0 && !errors.Is(err, sdjwt.UntrustedIssuer)
 }
 
 // notFetched reads as its refusal, and also wraps why the fetch failed.

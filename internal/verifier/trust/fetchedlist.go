@@ -115,6 +115,9 @@ func headerOf(encoded string) (*sdjwt.Token, error) {
 // listKeys finds the keys of a list as those of a credential are found. Under a
 // caBundle, a list without a chain must be signed by the credential's own key.
 func (o *Outside) listKeys(ctx context.Context, header *sdjwt.Token, q StatusQuery) (sdjwt.KeySet, error) {
+	if own := o.sharedKeys(q); knowsKeyID(own, header) {
+		return own, nil
+	}
 	keys, err := o.source.keys(ctx, header, forStatusList, q.Now)
 	switch {
 	case errors.Is(err, errNoChain):
@@ -125,8 +128,21 @@ func (o *Outside) listKeys(ctx context.Context, header *sdjwt.Token, q StatusQue
 	return keys, err
 }
 
+// sharedKeys returns the credential's keys if lists have the same ones. Those were just
+// looked up, and an issuer that allows no caching would otherwise be asked again.
+func (o *Outside) sharedKeys(q StatusQuery) sdjwt.KeySet {
+	if _, shared := o.source.(*discovered); shared {
+		return q.Keys
+	}
+	return nil
+}
+
 // trusts reports whether the signer of a list is still among the issuer's keys.
 func (o *Outside) trusts(ctx context.Context, list *fetchedList, q StatusQuery) bool {
+	isSigner := func(key sdjwt.PublicKey) bool { return jose.SameKey(key.Key, list.Key.Key) }
 	keys, err := o.listKeys(ctx, list.header, q)
-	return err == nil && slices.ContainsFunc(keys, func(key sdjwt.PublicKey) bool { return jose.SameKey(key.Key, list.Key.Key) })
+	if err == nil && !slices.ContainsFunc(keys, isSigner) { // the list may be newer than the credential's keys
+		keys, _ = o.source.changedKeys(ctx, keys)
+	}
+	return err == nil && slices.ContainsFunc(keys, isSigner)
 }

@@ -30,7 +30,7 @@ func (h *Handler) metadata(w http.ResponseWriter, r *http.Request) {
 		writeFailure(w, http.StatusNotFound, "no IssuerKey of this namespace and name has published a key")
 		return
 	}
-	publish(w)
+	publish(w, keysCaching)
 	writeJSON(w, http.StatusOK, key.Metadata())
 }
 
@@ -43,13 +43,13 @@ func (h *Handler) didDocument(w http.ResponseWriter, r *http.Request) {
 		writeFailure(w, http.StatusNotFound, "no IssuerKey has this did:web as its issuer")
 		return
 	}
-	publish(w)
+	publish(w, keysCaching)
 	writeJSON(w, http.StatusOK, document)
 }
 
 func (h *Handler) statusList(w http.ResponseWriter, r *http.Request) {
 	if r.URL.Query().Has("time") { // today's list would pass for the one that was asked for
-		publish(w)
+		publish(w, listCaching)
 		writeFailure(w, http.StatusNotImplemented, "earlier status lists are not kept; leave out the parameter time")
 		return
 	}
@@ -58,13 +58,19 @@ func (h *Handler) statusList(w http.ResponseWriter, r *http.Request) {
 		writeFailure(w, http.StatusNotFound, "there is no StatusList of this namespace and name")
 		return
 	}
-	publish(w)
+	publish(w, listCaching)
 	write(w, http.StatusOK, statuslist.MediaType, []byte(token))
 }
 
-// publish lets wallets in browsers read a document, and keeps a cache on the way from
-// delaying a revocation.
-func publish(w http.ResponseWriter) {
+// No cache on the way may delay a revocation. Keys are kept as long as a list's ttl, so that
+// another cluster need not ask for them with each verdict.
+const (
+	listCaching = "no-cache"
+	keysCaching = "max-age=60"
+)
+
+// publish lets wallets in browsers read a document.
+func publish(w http.ResponseWriter, caching string) {
 	w.Header().Set("Access-Control-Allow-Origin", "*")
-	w.Header().Set("Cache-Control", "no-cache")
+	w.Header().Set("Cache-Control", caching)
 }
