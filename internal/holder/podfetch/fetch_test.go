@@ -310,8 +310,36 @@ func TestServicesCauseFetchesOnlyForTheCredentialsFaultsAndSlowly(t *testing.T) 
 	s.Refused(r.current(s), challenge(sdjwt.UntrustedIssuer))
 	s.Refused(first, challenge(sdjwt.Revoked)) // a slow answer must not take that one's place
 	r.staysAt(2)
-	r.step(doubtInterval)
+	r.step(10 * time.Second)
 	r.until("it fetches once more", func() bool { return r.issued.Load() == 3 })
+}
+
+func TestARefusalThatLastsCausesEverFewerFetches(t *testing.T) {
+	r := newRig(t)
+	s := r.source()
+	refuse := func() *holder.Holding {
+		held := r.current(s)
+		s.Refused(held, `Bearer error_description="UntrustedIssuer"`)
+		return held
+	}
+	for _, pause := range []time.Duration{0, 10 * time.Second, 20 * time.Second, 40 * time.Second} {
+		held := refuse()
+		if pause > 0 {
+			r.step(pause - time.Second)
+			if time.Sleep(2 * lookInterval); r.current(s) != held {
+				t.Fatalf("it fetched before %v had passed", pause)
+			}
+			r.step(time.Second)
+		}
+		r.until("it fetches anew", func() bool { return r.current(s) != held })
+	}
+
+	r.step(40 * time.Minute)
+	for range 2 {
+		held := refuse()
+		r.until("a later refusal starts with short pauses", func() bool { return r.current(s) != held })
+		r.step(10 * time.Second)
+	}
 }
 
 func TestRetryAfterIsHeeded(t *testing.T) {
@@ -330,6 +358,9 @@ func TestASourceFollowsAChangeOfBinding(t *testing.T) {
 	mounted := r.current(s)
 	r.project(nil)
 	r.until("it fetches", func() bool { return r.current(s).Key.ID != mounted.Key.ID })
+	fetched := r.current(s)
+	r.mount.Swap(r.mount.Issue(1, nil))
+	r.until("it takes the Secret's again", func() bool { return r.current(s).Key.ID != fetched.Key.ID })
 }
 
 func TestASourceThatIsGarbageStopsFetching(t *testing.T) {

@@ -16,8 +16,10 @@ import (
 const (
 	// lookInterval is how often to look at the clock and the revision.
 	lookInterval = 500 * time.Millisecond
-	// doubtInterval bounds the fetches that services can cause.
-	doubtInterval = 10 * time.Second
+	// The pause between fetches that services cause doubles while they refuse the new tokens
+	// too, since each token counts against the namespace's cap until it expires.
+	firstDoubtPause = 10 * time.Second
+	maxDoubtPause   = 15 * time.Minute
 	// remindInterval is how often to log a failure that lasts.
 	remindInterval = time.Minute
 )
@@ -38,8 +40,10 @@ type renewer struct {
 
 // A state is the outcome of the fetches so far. It is never changed, only replaced.
 type state struct {
-	held     *Fetched // the last good one, or nil
-	failure  error    // of the last fetch
+	held    *Fetched // the last good one, or nil
+	failure error    // of the last fetch
+	// obsolete says that the last fetch found the folder to be no longer one to fetch by.
+	obsolete bool
 	replaced chan struct{}
 }
 
@@ -74,7 +78,28 @@ type pace struct {
 	failures          int
 	failedRevision    string
 	retryAt, loggedAt time.Time // by real time, as load goes
-	lastDoubt         time.Time
+	doubts            doubts
+}
+
+// doubts counts the credentials in a row that were fetched because a service had refused the last.
+type doubts struct {
+	count int
+	last  time.Time // of an attempt
+}
+
+func (d doubts) allow(now time.Time) bool {
+	return now.Sub(d.last).Abs() >= min(firstDoubtPause<<min(max(d.count-1, 0), 10), maxDoubtPause)
+}
+
+// after returns the count after an attempt. A credential that went unrefused for long ends the row.
+func (d doubts) after(fetched bool, now time.Time) doubts {
+	if now.Sub(d.last).Abs() > 2*maxDoubtPause {
+		d.count = 0
+	}
+	if d.last = now; fetched {
+		d.count++
+	}
+	return d
 }
 
 // allows ends a pause early for a new revision, which may be the fix.
@@ -93,20 +118,20 @@ func (r *renewer) causeToFetch(revision string, p *pace) string {
 		return "the revision has changed"
 	case !now.Before(held.RenewAt):
 		return "it is time to renew"
-	case r.doubted.Load() == &held.Holding && now.Sub(p.lastDoubt).Abs() >= doubtInterval:
+	case r.doubted.Load() == &held.Holding && p.doubts.allow(now):
 		return causeDoubted
 	}
 	return ""
 }
 
 func (r *renewer) fetch(ctx context.Context, cause, revision string, p *pace) {
-	if cause == causeDoubted {
-		p.lastDoubt = r.now()
-	}
-	before := r.state.Load()
+	before, started := r.state.Load(), r.now()
 	fetched, err := Fetch(ctx, r.dir, r.now)
+	if cause == causeDoubted {
+		p.doubts = p.doubts.after(err == nil, started)
+	}
 	if err == nil {
-		*p = pace{lastDoubt: p.lastDoubt}
+		*p = pace{doubts: p.doubts}
 		r.log.Info("fetched a credential", "cause", cause, "expires", fetched.ExpiresAt.UTC())
 	} else {
 		p.failures++
@@ -116,7 +141,7 @@ func (r *renewer) fetch(ctx context.Context, cause, revision string, p *pace) {
 			r.warn(before.held, err)
 		}
 	}
-	r.state.Store(&state{held: cmp.Or(fetched, before.held), failure: err, replaced: make(chan struct{})})
+	r.state.Store(&state{held: cmp.Or(fetched, before.held), failure: err, obsolete: err != nil && !Recognises(r.dir), replaced: make(chan struct{})})
 	close(before.replaced)
 }
 

@@ -39,6 +39,9 @@ func NewSource(c holder.Choice, now func() time.Time, log *slog.Logger) (holder.
 
 func (s *source) Current(ctx context.Context, now time.Time) (*holder.Holding, error) {
 	r := s.renewer.Load()
+	if r != nil && r.state.Load().obsolete {
+		r = s.follow()
+	}
 	held, err := s.current(ctx, r, now)
 	if err != nil {
 		if next := s.follow(); next != r {
