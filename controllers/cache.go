@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -48,8 +49,9 @@ func ManagerOptions(namespaces []string) (manager.Options, error) {
 // These annotations take the place of a Secret's data in the cache, where a map of their
 // own would cost more than they do. No real annotation can have such a name.
 const (
-	cachedDigest = "(digest)"
-	cachedChain  = "(chain)"
+	cachedDigest   = "(digest)"
+	cachedChain    = "(chain)"
+	cachedChainEnd = "(chain's end)"
 )
 
 // usualLabels are those of most credentials' Secrets, which share this map in the cache.
@@ -85,7 +87,9 @@ func keepDigest(secret *corev1.Secret) {
 	own := issuance.OwnEntries(secret.Data)
 	secret.Data = nil
 	metav1.SetMetaDataAnnotation(&secret.ObjectMeta, cachedDigest, string(receipt.DigestOf(own)))
-	secret.Annotations[cachedChain] = issuance.ChainOf(own)
+	if chain, end := issuance.ChainOf(own); chain != "" {
+		secret.Annotations[cachedChain], secret.Annotations[cachedChainEnd] = chain, end.Format(time.RFC3339)
+	}
 }
 
 // uses is an index by the objects that one depends on, each as in [use].

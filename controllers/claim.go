@@ -46,7 +46,7 @@ func (o *operator) claim(ctx context.Context, name types.NamespacedName, key *v1
 	return wanted.Name == o.Install, nil
 }
 
-func (o *operator) missesTenants(key *v1alpha1.IssuerKey) bool {
+func (o *Options) missesTenants(key *v1alpha1.IssuerKey) bool {
 	return len(o.Namespaces) > 0 && slices.ContainsFunc(key.Spec.Grants, func(g v1alpha1.Grant) bool {
 		return g.NamespaceSelector != nil || slices.ContainsFunc(g.Namespaces, func(namespace string) bool { return !o.watches(namespace) })
 	})

@@ -94,7 +94,7 @@ func (r *keyReconciler) signerFor(ctx context.Context, name types.NamespacedName
 func notReady(name types.NamespacedName, i *keyState) error {
 	switch {
 	case i == nil:
-		return issuer.Faultf(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s does not exist, or is in a namespace that is not watched; create it, or fix spec.issuerKeyRef", name)
+		return issuer.Faultf(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s does not exist, or is in a namespace that is not watched or cannot be read; create it, or fix spec.issuerKeyRef", name)
 	case i.obstacle != nil:
 		return keyNotReady(name, i.obstacle.Reason)
 	}

@@ -31,7 +31,7 @@ type keyOutcome struct {
 func (o *keyOutcome) state() *keyState {
 	i := &keyState{
 		uid: o.key.UID, generation: o.key.Generation, settings: o.spec.settings, grants: o.spec.grants,
-		signer: o.signer.key, obstacle: o.obstacle(), memory: o.memory,
+		missesTenants: o.spec.missesTenants, signer: o.signer.key, obstacle: o.obstacle(), memory: o.memory,
 	}
 	i.rotationObstacle = o.rotationObstacle()
 	if o.ring == nil {

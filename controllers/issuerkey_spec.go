@@ -21,6 +21,7 @@ type keySpec struct {
 	settings      issuance.Issuer // without the name, which the ring may give
 	defaultIssuer string
 	grants        *grant.Set // nil if they do not compile
+	missesTenants bool
 
 	every, publishAhead time.Duration
 	rotate              string
@@ -47,6 +48,7 @@ func (o *Options) readKeySpec(key *v1alpha1.IssuerKey) keySpec {
 			HasStatus:   spec.StatusList.Enabled == nil || *spec.StatusList.Enabled,
 		},
 		defaultIssuer: o.defaultIssuer(key),
+		missesTenants: o.missesTenants(key),
 		every:         duration("rotation.every", spec.Rotation.Every, 90*24*time.Hour),
 		publishAhead:  duration("rotation.publishAhead", spec.Rotation.PublishAhead, 10*time.Minute),
 		rotate:        key.Annotations[v1alpha1.AnnotationRotate],

@@ -22,6 +22,8 @@ type keyState struct {
 	settings   issuance.Issuer
 	grants     *grant.Set // nil if they do not compile
 	published  sdjwt.KeySet
+	// missesTenants says that the grants serve a namespace which is not watched.
+	missesTenants bool
 	// signer is the active key, once it is stored and published, and while it can sign.
 	signer   *sdjwt.PrivateKey
 	activeAt time.Time

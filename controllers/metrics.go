@@ -88,7 +88,7 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 // noteExpiry follows the cache, which a scrape would otherwise have to copy. credential is nil
 // if it is gone.
 func (o *operator) noteExpiry(name types.NamespacedName, credential *v1alpha1.SDCredential) {
-	if credential == nil || credential.Status.ExpiresAt == nil || credential.Spec.State != v1alpha1.StateActive {
+	if credential == nil || credential.Status.ExpiresAt == nil || credential.Spec.State != v1alpha1.StateActive || credential.DeletionTimestamp != nil {
 		o.expiries.Delete(name)
 	} else {
 		o.expiries.Store(name, credential.Status.ExpiresAt)

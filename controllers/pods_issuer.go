@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/sync/semaphore"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log"
@@ -28,6 +29,7 @@ type podIssuer struct {
 	rights      podRights
 	issued      *prometheus.CounterVec
 	offers      sync.Map // *slot, by SDCredential
+	signing     sync.Map // *semaphore.Weighted, by key store
 }
 
 // Describe reads from the cache.
@@ -44,16 +46,21 @@ func (p *podIssuer) Describe(ctx context.Context, name types.NamespacedName) (*v
 
 // The reconciler is behind after a change, or a change of leader. A request waits this long for it.
 const (
-	offerWait = 5 * time.Second
-	offerPoll = 20 * time.Millisecond
+	offerWait      = 5 * time.Second
+	firstOfferPoll = 20 * time.Millisecond
+	maxOfferPoll   = 500 * time.Millisecond
 )
+
+// keyStorePods is how many pods' tokens are signed at once in one key store, so that a large
+// rollout does not make it throttle.
+const keyStorePods = 16
 
 var errNotOffered = errors.New("the controller has yet to take up the SDCredential as it is now")
 
 // Issue waits for an offer that fits the object, and signs that.
 func (p *podIssuer) Issue(ctx context.Context, credential *v1alpha1.SDCredential, pod issuance.Pod, keys []sdjwt.PublicKey) (*vci.CredentialResponse, error) {
-	name := client.ObjectKeyFromObject(credential)
-	for deadline := time.Now().Add(offerWait); time.Now().Before(deadline) && ctx.Err() == nil; time.Sleep(offerPoll) {
+	name, deadline := client.ObjectKeyFromObject(credential), time.Now().Add(offerWait)
+	for pause := firstOfferPoll; time.Now().Before(deadline) && ctx.Err() == nil; pause = min(2*pause, maxOfferPoll) {
 		response, err := p.issue(ctx, credential, pod, keys)
 		if !errors.Is(err, errNotOffered) && !errors.Is(err, errKeyChanged) && !errors.Is(err, ledger.ErrStopped) {
 			return response, err
@@ -64,8 +71,10 @@ func (p *podIssuer) Issue(ctx context.Context, credential *v1alpha1.SDCredential
 			latest.Spec.ServiceAccountName != credential.Spec.ServiceAccountName || int(latest.Spec.BatchSize) < len(keys) {
 			break
 		}
-		credential = latest
-		p.credentialQueue.Soon(name)
+		if credential = latest; pause == firstOfferPoll {
+			p.credentialQueue.Soon(name)
+		}
+		time.Sleep(pause)
 	}
 	return nil, &vci.Error{Code: vci.TemporarilyUnavailable, Description: errNotOffered.Error() + ", or another install manages its IssuerKey"}
 }
@@ -80,13 +89,10 @@ func (p *podIssuer) issue(ctx context.Context, credential *v1alpha1.SDCredential
 	case !o.judge.settings.HasStatus && !issuer.OffersUnlisted(credential):
 		return nil, errNotOffered
 	}
-	if err := o.Request.CheckPod(pod); err != nil {
-		return nil, refusalFor(issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v", err))
-	}
 
 	name := client.ObjectKeyFromObject(credential)
 	tokens, err := p.sign(ctx, name, s, o, pod, keys)
-	if ctx.Err() != nil || isRace(err) || errors.Is(err, ledger.ErrStopped) {
+	if ctx.Err() != nil || needsNewLook(err) || errors.Is(err, ledger.ErrStopped) {
 		return nil, errors.Join(err, ctx.Err())
 	}
 	failure, _ := triage(err)
@@ -108,6 +114,16 @@ func (p *podIssuer) issue(ctx context.Context, credential *v1alpha1.SDCredential
 
 // sign takes stored status entries first, so that every token that leaves can be stopped.
 func (p *podIssuer) sign(ctx context.Context, name types.NamespacedName, s *slot, o *offer, pod issuance.Pod, keys []sdjwt.PublicKey) ([]string, error) {
+	if err := o.Request.CheckPod(pod); err != nil {
+		return nil, issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v", err)
+	}
+	if store := o.judge.store; store != "" {
+		places := p.placesAt(store)
+		if err := places.Acquire(ctx, 1); err != nil {
+			return nil, err
+		}
+		defer places.Release(1)
+	}
 	key, now, err := p.keys.signerFor(ctx, o.key, o.Request.Duration)
 	if err != nil {
 		return nil, err
@@ -132,6 +148,11 @@ func (p *podIssuer) sign(ctx context.Context, name types.NamespacedName, s *slot
 		return nil, p.signingFault(name, o.key, err)
 	}
 	return tokens, nil
+}
+
+func (p *podIssuer) placesAt(store string) *semaphore.Weighted {
+	places, _ := p.signing.LoadOrStore(store, semaphore.NewWeighted(keyStorePods))
+	return places.(*semaphore.Weighted)
 }
 
 // refusalFor tells a pod what the SDCredential's condition says.

@@ -94,12 +94,12 @@ func (r *policyReconciler) Reconcile(ctx context.Context, request reconcile.Requ
 		object.Status.ObservedGeneration = object.Generation
 		report(&object.Status.Conditions, inForce(object), cmp.Or(r.fault(ctx, object), trouble), r.Now())
 	}
-	if isRace(err) { // what came first says nothing about the policy
+	if needsNewLook(err) { // what came first says nothing about the policy
 		return reconcile.Result{RequeueAfter: time.Second}, nil
 	}
 	if !equality.Semantic.DeepEqual(stored, &object.Status) {
 		// After a conflict, the newer version is on its way here.
-		if failed := client.IgnoreNotFound(r.client.Status().Update(ctx, object)); !isRace(failed) {
+		if failed := client.IgnoreNotFound(r.client.Status().Update(ctx, object)); !needsNewLook(failed) {
 			err = cmp.Or(err, failed)
 		}
 	}

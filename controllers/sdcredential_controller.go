@@ -24,6 +24,8 @@ type credentialReconciler struct {
 	pacer   *pacer
 	pods    *podIssuer
 	repairs sync.Map // issuer.Repairs, by SDCredential
+	// toldUnwatched holds the generation of each SDCredential whose status was told that its key is not watched.
+	toldUnwatched sync.Map
 	// gates keep a key store that is slow or hangs from holding more than a few workers.
 	gates *fairqueue.Gates
 
@@ -41,7 +43,7 @@ func newCredentialReconciler(o *operator, keys *keyReconciler) *credentialReconc
 // keyStoreWorkers is how many credentials are signed at once in one key store.
 const keyStoreWorkers = namespaceWorkers / 4
 
-// unseenInterval is how often to look for an SDCredential whose namespace cannot be read.
+// unseenInterval is how often to look for an SDCredential or its key in a namespace that cannot be read.
 const unseenInterval = time.Minute
 
 func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -56,7 +58,7 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 	}
 
 	plan, stepErr := r.carryOut(ctx, facts, key)
-	if err = errors.Join(err, stepErr); isRace(err) {
+	if err = errors.Join(err, stepErr); needsNewLook(err) {
 		return reconcile.Result{}, err // a new look will do, so there is nothing to report
 	}
 	r.credentialQueue.At(name, plan.WakeAt)
@@ -69,7 +71,7 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 	switch {
 	case err != nil:
 		return retry(err)
-	case facts.Presence == issuer.Unseen && len(facts.Tokens) > 0 && r.watches(name.Namespace):
+	case facts.Presence == issuer.Unseen && len(facts.Tokens) > 0 && r.watches(name.Namespace), facts.Key.Unreadable:
 		return reconcile.Result{RequeueAfter: unseenInterval}, nil
 	case facts.Presence != issuer.Present:
 		r.forget(name)
@@ -126,12 +128,13 @@ func (r *credentialReconciler) forget(name types.NamespacedName) {
 	r.written.forget(name)
 	r.pacer.done(name)
 	r.repairs.Delete(name)
+	r.toldUnwatched.Delete(name)
 }
 
 // errKeyChanged ends a pass whose grants or settings are out of date.
 var errKeyChanged = errors.New("the IssuerKey changed meanwhile")
 
-// isRace reports whether another writer came first, so that a new look will do.
-func isRace(err error) bool {
+// needsNewLook reports whether the facts were out of date, because another writer came first.
+func needsNewLook(err error) bool {
 	return apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) || errors.Is(err, errKeyChanged) || errors.Is(err, errSecretChanged)
 }

@@ -35,7 +35,7 @@ func (r *credentialReconciler) readFacts(ctx context.Context, name types.Namespa
 			f.Wish, wishErr = r.readWish(ctx, f, key)
 			f.Wish.Fault, wishErr = triage(wishErr)
 			f.Secret, secretErr = r.readSecret(ctx, f.Credential)
-			f.Pace = r.readPace(name)
+			f.Pace = r.readPace(f)
 			if f.ForPods() {
 				f.Endpoint = r.pods.readEndpoint(ctx, name)
 			}
@@ -45,7 +45,7 @@ func (r *credentialReconciler) readFacts(ctx context.Context, name types.Namespa
 	// The receipt has been admitted by now, so its tokens are among these.
 	f.Tokens, f.Grants = r.ledger.Tokens(name), map[types.NamespacedName]*grant.Set{}
 	for _, t := range f.Tokens {
-		of := r.issuers.get(t.IssuerKey)
+		of := r.currentKey(t.IssuerKey)
 		if t.IssuerKey == f.Key.Name {
 			of = key // the one that judged the wish
 		}
@@ -84,7 +84,7 @@ func (r *credentialReconciler) readCredential(ctx context.Context, name types.Na
 	case credential == nil:
 		return nil, issuer.Absent, err
 	case credential.DeletionTimestamp != nil:
-		return nil, issuer.Deleting, nil
+		return credential, issuer.Deleting, nil
 	}
 	return credential, issuer.Present, nil
 }
@@ -101,25 +101,32 @@ func (o *operator) readNamespace(ctx context.Context, name string) (grant.Namesp
 
 func (r *credentialReconciler) readKey(ctx context.Context, credential *v1alpha1.SDCredential) (issuer.Key, *keyState) {
 	key := issuer.Key{Name: credential.Spec.IssuerKeyRef.From(credential.Namespace)}
-	i := r.issuers.get(key.Name)
-	if key.Unwatched = !r.watches(key.Name.Namespace); i == nil && !key.Unwatched {
+	key.Unwatched, key.Unreadable = !r.watches(key.Name.Namespace), r.unreadable(key.Name.Namespace)
+	i := r.currentKey(key.Name)
+	if i == nil && !key.Unwatched {
 		object, _ := find[v1alpha1.IssuerKey](ctx, r.client, key.Name) // one that cannot be read is not ready
 		key.HandsOff = object != nil                                   // the key's first reconcile wakes its credentials
 	}
 	if key.Fault, _ = triage(notReady(key.Name, i)); key.Fault == nil {
-		key.ID, key.HasStatus = i.signer.ID, i.settings.HasStatus
+		key.ID, key.Chain, key.HasStatus = i.signer.ID, issuance.ChainDigest(i.signer.Certificates), i.settings.HasStatus
 	}
-	if i != nil && i.signer != nil {
-		key.Chain = issuance.ChainDigest(i.signer.Certificates)
-	}
-	key.ChainInvalid = i != nil && i.obstacle != nil && i.obstacle.Reason == v1alpha1.ReasonCertificateNotValid
 	return key, i
 }
 
-func (r *credentialReconciler) readPace(name types.NamespacedName) issuer.Pace {
-	value, _ := r.repairs.Load(name)
+// currentKey returns nil in a namespace that cannot be read, where the key and its grants may
+// have changed unseen.
+func (r *credentialReconciler) currentKey(name types.NamespacedName) *keyState {
+	if r.unreadable(name.Namespace) {
+		return nil
+	}
+	return r.issuers.get(name)
+}
+
+func (r *credentialReconciler) readPace(f *issuer.Facts) issuer.Pace {
+	value, _ := r.repairs.Load(f.Name)
 	repairs, _ := value.(issuer.Repairs)
-	return issuer.Pace{Turn: r.pacer.given(name, r.Now()), Repairs: repairs}
+	told, _ := r.toldUnwatched.Load(f.Name)
+	return issuer.Pace{Turn: r.pacer.given(f.Name, r.Now()), Repairs: repairs, ToldUnwatched: told == f.Credential.Generation}
 }
 
 // readSecretTerms asks the grants about what the Secret's tokens say. If the tokens cannot

@@ -21,7 +21,7 @@ func (r *credentialReconciler) reserve(f *issuer.Facts, step issuer.Reserve) err
 	if err := r.secretHeld(f); err != nil {
 		return err
 	}
-	return asQuota(r.ledger.Reserve(step.Order, step.At, f.Wish.Inputs))
+	return asQuota(r.ledger.Reserve(step.Order, step.Spare))
 }
 
 func asQuota(err error) error {
@@ -57,7 +57,7 @@ func (r *credentialReconciler) sign(ctx context.Context, f *issuer.Facts, judge 
 
 	stored, err := r.storeSecret(ctx, f, data, signedNote)
 	if err != nil {
-		if refused := apierrors.IsForbidden(err) || apierrors.IsInvalid(err) || isRace(err); step.Spare != nil && !refused {
+		if refused := apierrors.IsForbidden(err) || apierrors.IsInvalid(err) || needsNewLook(err); step.Spare != nil && !refused {
 			r.ledger.Sent(step.Spare)
 		}
 		return err
@@ -74,7 +74,7 @@ func (r *credentialReconciler) sign(ctx context.Context, f *issuer.Facts, judge 
 	// The entries are in use even if admission has taken the receipt off the Secret.
 	err = r.ledger.Admit(ctx, f.Key.Name, note.Holder(), note.Entries)
 	secret, readErr := r.describeSecret(ctx, stored, f.Credential)
-	f.Secret, f.Pace = secret, r.readPace(f.Name)
+	f.Secret, f.Pace = secret, r.readPace(f)
 	return errors.Join(err, readErr)
 }
 

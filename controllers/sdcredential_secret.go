@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"strings"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
@@ -37,6 +38,7 @@ func (r *credentialReconciler) describeSecret(ctx context.Context, secret *corev
 		found.Fault = conflict(secret)
 	default:
 		found.Version, found.Digest, found.Chain = secret.ResourceVersion, receipt.Digest(secret.Annotations[cachedDigest]), secret.Annotations[cachedChain]
+		found.ChainEnd, _ = time.Parse(time.RFC3339, secret.Annotations[cachedChainEnd]) // zero without a chain
 		found.Untidy = !equality.Semantic.DeepEqual(dressed(secret, credential).ObjectMeta, secret.ObjectMeta)
 		var note *receipt.Receipt
 		if note, err = r.admit(ctx, secret); note != nil && note.Holder().NamespacedName == client.ObjectKeyFromObject(credential) {

@@ -8,6 +8,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
@@ -22,7 +23,8 @@ func (r *credentialReconciler) writeStatus(ctx context.Context, credential *v1al
 	news := cmp.Or(readyNews, report(&status.Conditions, good, fault, now))
 
 	overdue := status.RenewalTime != nil && !now.Before(status.RenewalTime.Time)
-	if fault != nil && fault.Reason != string(credential.Spec.State) && status.Revision > 0 && (news != nil || overdue) {
+	intended := fault == nil || fault.Reason == string(credential.Spec.State) || credential.DeletionTimestamp != nil
+	if !intended && status.Revision > 0 && (news != nil || overdue) {
 		r.failures.WithLabelValues(credential.Namespace, fault.Reason).Inc()
 	}
 	if equality.Semantic.DeepEqual(status, &credential.Status) {
@@ -39,6 +41,9 @@ func (r *credentialReconciler) writeStatus(ctx context.Context, credential *v1al
 		return fmt.Errorf("writing the status: %w", err)
 	}
 	r.written.sawCredential(updated)
+	if key := credential.Spec.IssuerKeyRef.From(credential.Namespace); !r.watches(key.Namespace) {
+		r.toldUnwatched.Store(client.ObjectKeyFromObject(credential), credential.Generation)
+	}
 	r.warn(updated, news)
 	return nil
 }

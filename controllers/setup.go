@@ -23,6 +23,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/fairqueue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecache"
 )
 
 // Defaults of [Options].
@@ -66,6 +67,8 @@ type operator struct {
 	client *brake.Client // reads from the cache
 	live   client.Reader
 	events events.EventRecorder
+	// unreadable reports whether the rights in a watched namespace are gone.
+	unreadable func(namespace string) bool
 
 	issuers   *issuers
 	ledger    *ledger.Ledger
@@ -83,8 +86,13 @@ func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 	options.ReissueRate = cmp.Or(options.ReissueRate, DefaultReissueRate)
 	options.VerifierURL = cmp.Or(options.VerifierURL, options.PublicURL)
 	options.Install = cmp.Or(options.Install, "default")
+	cache, ok := mgr.GetCache().(*kubecache.Cache)
+	if !ok {
+		return errors.New("the manager was not made with ManagerOptions")
+	}
 	o := &operator{
 		Options: options, client: brake.New(mgr.GetClient()), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("sdjwt-operator"),
+		unreadable:      cache.Unreadable,
 		issuers:         new(issuers),
 		contested:       newContested(),
 		keyQueue:        fairqueue.New("issuerkey", 3, options.Now),
@@ -107,11 +115,11 @@ func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 		keys.setup(mgr), credentials.setup(mgr), credentials.pods.setup(mgr), (&listReconciler{o}).setup(mgr),
 		(&policyReconciler{operator: o}).setup(ctx, mgr),
 		o.Metrics.Register(&gauges{o, mgr.Elected()}), o.Metrics.Register(credentials.issued), o.Metrics.Register(credentials.failures),
-		o.Metrics.Register(o.contested),
+		o.Metrics.Register(o.contested), o.Metrics.Register(cache),
 	)
 }
 
-func (o *operator) watches(namespace string) bool {
+func (o *Options) watches(namespace string) bool {
 	return len(o.Namespaces) == 0 || slices.Contains(o.Namespaces, namespace)
 }
 

@@ -78,8 +78,7 @@ func (r *listReconciler) warnOfList(ctx context.Context, key, list types.Namespa
 // keyForLedger says what the lists of an IssuerKey may do.
 func (o *operator) keyForLedger(name types.NamespacedName) ledger.Key {
 	if i := o.issuers.get(name); i != nil {
-		unseen := func(namespace string) bool { return !o.watches(namespace) }
-		allSeen := len(i.published) > 0 && i.grants != nil && (len(o.Namespaces) == 0 || !slices.ContainsFunc(i.grants.Named(), unseen))
+		allSeen := len(i.published) > 0 && i.grants != nil && !i.missesTenants && !slices.ContainsFunc(o.Namespaces, o.unreadable)
 		return ledger.Key{Standing: ledger.Managed, UID: i.uid, Signer: i.settings.Signer(i.signer), Longest: i.longestLeft, AllSeen: allSeen}
 	}
 	if _, foreign := o.standingBack.Load(name); foreign {

@@ -15,7 +15,6 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/controllers"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecache"
 )
 
 type controllerFlags struct {
@@ -82,7 +81,6 @@ func (f *controllerFlags) run(ctx context.Context) error {
 		return err
 	}
 	err = controllers.Setup(ctx, mgr, settings)
-	err = errors.Join(err, metrics.Registry.Register(mgr.GetCache().(*kubecache.Cache)))
 	err = errors.Join(err, mgr.AddHealthzCheck("ping", healthz.Ping), mgr.AddReadyzCheck("ping", healthz.Ping))
 	if err != nil {
 		return err

@@ -40,7 +40,7 @@ func (f *Facts) causeToIssue(now time.Time) Cause {
 		return SecretDamaged
 	case !f.fulfilled(), f.ForPods() != (s.Receipt.Pods != nil):
 		return InputsChanged
-	case s.Tenure == Predecessor || !f.holdsLiveToken():
+	case s.Tenure == Predecessor || !f.holdsLiveToken() || f.podsTokensDead():
 		return TokenDead
 	case f.datedAhead(now):
 		return DatedAhead
@@ -93,10 +93,11 @@ func (f *Facts) reserve(cause Cause, now time.Time) Reserve {
 	if f.fulfilled() {
 		entry.Content = f.Secret.content()
 	}
-	return Reserve{ledger.Order{
-		Key: f.Key.Name, Owner: ledger.Owner{NamespacedName: f.Name, UID: f.Credential.UID}, Entry: entry, Count: f.Wish.Request.BatchSize,
-		Background: cause.paced(),
-	}, now}
+	owner := ledger.Owner{NamespacedName: f.Name, UID: f.Credential.UID}
+	return Reserve{
+		Order: ledger.Order{Key: f.Key.Name, Owner: owner, Entry: entry, Count: f.Wish.Request.BatchSize},
+		Spare: ledger.Spare{At: now, Inputs: f.Wish.Inputs, Background: cause.paced()},
+	}
 }
 
 // revision is that of the last issuance.

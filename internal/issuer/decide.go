@@ -31,10 +31,10 @@ type Step interface{ isStep() }
 // AskTurn asks for [Pace.Turn].
 type AskTurn struct{}
 
-// Reserve asks the ledger for the entries of tokens that are to be dated At.
+// Reserve asks the ledger for the entries of the next tokens.
 type Reserve struct {
 	ledger.Order
-	At time.Time
+	Spare ledger.Spare
 }
 
 // Sign asks for new tokens in the Secret, or for a new revision if pods fetch them.
@@ -64,6 +64,10 @@ func Decide(f Facts, now time.Time) Plan {
 	var plan Plan
 	plan.Tokens, plan.WakeAt = f.review(now)
 	f.Tokens = plan.Tokens
+	unstored := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool { return !t.Stored })
+	if f.Presence == Deleting && unstored < 0 {
+		plan.Report = f.reportDeleting(now)
+	}
 	if f.Presence != Present || f.Key.HandsOff {
 		return plan
 	}
@@ -75,7 +79,6 @@ func Decide(f Facts, now time.Time) Plan {
 
 	// Nothing else is written until the records are, so that neither the Secret nor
 	// the status is ever ahead of them.
-	unstored := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool { return !t.Stored })
 	var fault *Fault
 	if unstored >= 0 {
 		failure := f.Tokens[unstored].Failure
@@ -88,11 +91,15 @@ func Decide(f Facts, now time.Time) Plan {
 		fault = f.nextStep(&plan, now)
 	}
 	if _, tidies := plan.Step.(Tidy); plan.Step == nil || tidies {
+		fault = cmp.Or(fault, f.unvouched(now))
 		plan.Report = f.report(fault, now)
 		if plan.Offer != nil {
 			f.reportOffer(&plan, fault, now)
 		}
 		plan.wakeFor(plan.Report, fault, now)
+		if fault != nil && f.Secret.ChainEnd.After(now) {
+			plan.wake(f.Secret.ChainEnd)
+		}
 	}
 	return plan
 }

@@ -159,7 +159,7 @@ func (h *history) checkToken(t ledger.Token) {
 		h.fail("token %d is valid, and should not be", index)
 	case t.Status == statuslist.Suspended && h.proven(index) && !h.unwatched && c.Spec.State == v1alpha1.StateActive:
 		h.fail("token %d is suspended, although it is allowed", index)
-	case t.UngrantedAt != 0:
+	case t.UngrantedAt != 0 && (!h.unwatched || !h.labelled): // a rule cannot judge what is unseen
 		if end := time.Unix(t.UngrantedAt, 0).Add(grace); !end.After(h.now) || h.wakeAt.IsZero() || h.wakeAt.After(end) {
 			h.fail("token %d's grace ends at %v, and the next look is at %v", index, end, h.wakeAt)
 		}
@@ -289,5 +289,36 @@ func TestAnEarlierObjectsTokenIsSuspendedWhileItsSuccessorIsAnotherInstalls(t *t
 	f.Key, f.Secret = issuer.Key{HandsOff: true}, issuer.Secret{}
 	if got := issuer.Decide(f, m.now).Tokens[0].Status; got != statuslist.Suspended {
 		t.Errorf("the status is %d", got)
+	}
+}
+
+func TestAWiderRuleRevokesNothingOfAnUnseenOwner(t *testing.T) {
+	m := newModel()
+	m.rule = "claims.team == 'shop'"
+	m.settle()
+	m.unwatched, m.rule = true, "claims.team in ['shop', 'search']"
+	for range 2 {
+		if m.settle(); m.stored[0].Status != statuslist.Suspended {
+			t.Fatalf("the status is %d", m.stored[0].Status)
+		}
+		m.now = m.now.Add(grace)
+	}
+	m.unwatched = false
+	if m.settle(); m.stored[0].Status != statuslist.Valid {
+		t.Errorf("seen again, the status is %d", m.stored[0].Status)
+	}
+}
+
+func TestARestoredTokenWaitsForItsNamespaceLongerThanItsGrace(t *testing.T) {
+	m := newModel()
+	m.settle()
+	m.credential, m.labelled, m.memory[0].Restoring = nil, false, true
+	m.settle()
+	m.now = m.now.Add(grace)
+	m.settle()
+	m.create()
+	m.secret, m.labelled = nil, true
+	if m.settle(); m.stored[0].Status != statuslist.Valid {
+		t.Errorf("the status is %d", m.stored[0].Status)
 	}
 }

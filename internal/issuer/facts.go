@@ -18,7 +18,7 @@ import (
 type Facts struct {
 	Name     types.NamespacedName
 	Presence Presence
-	// Credential is the object, if it is Present.
+	// Credential is the object, if it is Present or Deleting.
 	Credential *v1alpha1.SDCredential
 	Namespace  grant.Namespace
 
@@ -70,10 +70,9 @@ type Key struct {
 	Name types.NamespacedName
 	// HandsOff says that another install manages it, or that it has yet to be read.
 	HandsOff bool
-	// Unwatched says that this install cannot see it, though another may.
-	Unwatched bool
-	// ChainInvalid says that its certificate has expired, or is not valid yet.
-	ChainInvalid bool
+	// Unwatched says that this install cannot see it, though another may. Unreadable says
+	// that it should, and lacks the rights.
+	Unwatched, Unreadable bool
 	// Fault is why it cannot sign. Without one, ID is the key that signs, and Chain the
 	// digest of its certificates.
 	Fault     *Fault
@@ -120,6 +119,8 @@ type Secret struct {
 	// Digest stands for the operator's entries, and Chain for their token's x5c.
 	Digest receipt.Digest
 	Chain  string
+	// ChainEnd is when the first of those certificates expires, or zero.
+	ChainEnd time.Time
 	// Terms are those of a grant that allows what its tokens say. They are looked up
 	// only for [Facts.InDoubt].
 	Terms *grant.Terms
@@ -131,11 +132,13 @@ type Secret struct {
 }
 
 // Pace is what one process remembers in order to go slowly. Losing it only lets an
-// issuance come sooner.
+// issuance or a write come sooner.
 type Pace struct {
 	// Turn is when the object may move to a new key or certificate; zero until it asks.
 	Turn    time.Time
 	Repairs Repairs
+	// ToldUnwatched says that it has written, for this generation, that the key is not watched.
+	ToldUnwatched bool
 }
 
 // Contended reports whether the name is another's. No watch need show when that ends.

@@ -194,7 +194,7 @@ func (m *model) reconcile() bool {
 	case issuer.AskTurn:
 		m.pace.Turn = m.now
 	case issuer.Reserve:
-		t := ledger.Token{Entry: step.Entry, IssuerKey: step.Key, UID: step.Owner.UID, Spare: &ledger.Spare{At: step.At, Inputs: f.Wish.Inputs}}
+		t := ledger.Token{Entry: step.Entry, IssuerKey: step.Key, UID: step.Owner.UID, Spare: &step.Spare}
 		if t.List, t.Indices = "list", []int{m.next()}; t.Content == "" {
 			t.Content = fmt.Sprint("content", m.next())
 		}

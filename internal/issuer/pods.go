@@ -11,8 +11,10 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 )
 
@@ -53,14 +55,22 @@ func (f *Facts) offer(now time.Time) *Offer {
 		return &Offer{Fault: fault}
 	}
 	offer := &Offer{Request: f.Wish.Request, Terms: *f.Wish.Terms}
-	if f.fulfilled() {
+	if f.fulfilled() && !f.podsTokensDead() {
 		offer.Content = f.Secret.content()
 	}
 	return offer
 }
 
-// reportOffer makes Renewable say whether the offer stands, and Ready whether a new pod
-// would get a token. The status has no times, since each pod has its own.
+// podsTokensDead reports whether pods hold revoked tokens of the Secret's revision, as they do
+// when a grant comes back after its grace period.
+func (f *Facts) podsTokensDead() bool {
+	return f.ForPods() && slices.ContainsFunc(f.Tokens, func(t ledger.Token) bool {
+		return t.Status == statuslist.Revoked && t.Content == f.Secret.content()
+	})
+}
+
+// reportOffer makes Renewable say whether running pods get a token, and Ready whether a new
+// one would. The status has no times, since each pod has its own.
 func (f *Facts) reportOffer(plan *Plan, fault *Fault, now time.Time) {
 	r := plan.Report
 	r.Status.IssuedAt, r.Status.ExpiresAt, r.Status.RenewalTime = nil, nil, nil
@@ -68,8 +78,12 @@ func (f *Facts) reportOffer(plan *Plan, fault *Fault, now time.Time) {
 	if plan.Offer.Fault == nil { // or else it would move at each pass
 		r.Status.UnlistedUntil = unixOrNil(f.storedUnlistedUntil())
 	}
-	if f.Endpoint.Failure != nil {
-		plan.wake(now.Add(retryInterval))
+	if f.Endpoint.Failure == nil {
+		return
+	}
+	plan.wake(now.Add(retryInterval))
+	if f.Key.HasStatus && f.fetchedUnlistedUntil(now) == 0 { // or else Renewable has the job of [OffersUnlisted]
+		r.NotRenewable = cmp.Or(r.NotRenewable, f.Endpoint.Failure)
 	}
 }
 
@@ -114,7 +128,7 @@ func (f *Facts) PodEntries() map[string][]byte {
 
 func (f *Facts) podsReceipt(data receipt.Digest) *receipt.Pods {
 	content := rand.Text()[:13]
-	if f.fulfilled() {
+	if f.fulfilled() && !f.podsTokensDead() {
 		content = f.Secret.content()
 	}
 	return &receipt.Pods{Content: content, Endpoint: f.Endpoint.stamp(data), Chain: data.Stamp([]byte(f.Key.Chain)), Unlisted: f.unlistedSeconds()}

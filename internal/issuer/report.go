@@ -71,15 +71,39 @@ func (f *Facts) usable(now time.Time) bool {
 	if !f.fulfilled() || f.Secret.Tenure == Predecessor || f.datedAhead(now) || f.Credential.Spec.State != v1alpha1.StateActive {
 		return false
 	}
-	if f.Key.ChainInvalid && (f.Key.Chain == "" || f.Key.Chain == f.Secret.Chain) {
+	if end := f.Secret.ChainEnd; !end.IsZero() && !now.Before(end) {
 		return false
 	}
 	t := f.heldToken()
-	return f.Secret.Receipt.Entry() == nil || t != nil && t.Stored && t.Status == statuslist.Valid
+	return f.Secret.Receipt.Entry() == nil || t != nil && t.Stored && t.Status == statuslist.Valid && !t.Unvouched
+}
+
+// unvouched returns why verifiers refuse tokens in use that are valid on record, or nil.
+func (f *Facts) unvouched(now time.Time) *Fault {
+	i := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool {
+		return t.Unvouched && t.Status == statuslist.Valid && t.ExpiresAt > now.Unix() && (f.ForPods() || f.Secret.holds(&t))
+	})
+	if i < 0 {
+		return nil
+	}
+	return Faultf(v1alpha1.ReasonWriteFailed, "The status list %s cannot be signed anew or stored, so verifiers refuse its tokens; "+
+		"the events of IssuerKey %s say why, and this is retried", f.Tokens[i].List, f.Tokens[i].IssuerKey)
+}
+
+// reportDeleting is for an object that a finalizer keeps.
+func (f *Facts) reportDeleting(now time.Time) *Report {
+	fault := Faultf(v1alpha1.ReasonRevoked, "It is being deleted, which revokes its tokens; a finalizer holds it back")
+	if note := f.unlistedNote(now); note != "" {
+		fault.Message += ". But " + note
+	}
+	r := &Report{Status: *f.Credential.Status.DeepCopy(), NotReady: fault, NotRenewable: fault}
+	r.Status.ObservedGeneration, r.Status.UnlistedUntil = f.Credential.Generation, unixOrNil(f.unlistedUntil(now))
+	return r
 }
 
 // tendedElsewhere reports whether to leave a status to the install that watches the key. If there
-// is none, that shows when a renewal is overdue and the status does not say why.
+// is none, that shows when a renewal is overdue and the status does not say why. Pods have no
+// renewal time, so for them the other install shows by putting its status back.
 func (f *Facts) tendedElsewhere(now time.Time) (until time.Time, tended bool) {
 	status := &f.Credential.Status
 	renewable := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionRenewable)
@@ -90,7 +114,7 @@ func (f *Facts) tendedElsewhere(now time.Time) (until time.Time, tended bool) {
 	case renewable.Status == metav1.ConditionTrue && status.RenewalTime != nil:
 		until = status.RenewalTime.Add(retryInterval)
 	case renewable.Status == metav1.ConditionTrue:
-		return time.Time{}, false
+		return time.Time{}, f.Pace.ToldUnwatched
 	case status.ExpiresAt != nil && meta.IsStatusConditionTrue(status.Conditions, v1alpha1.ConditionReady):
 		until = status.ExpiresAt.Add(retryInterval)
 	default:
@@ -145,12 +169,26 @@ func (f *Facts) stopped(now time.Time) *Fault {
 	switch note := f.unlistedNote(now); {
 	case state != v1alpha1.StateSuspended && state != v1alpha1.StateRevoked:
 		return nil
+	case f.listsOutOfReach() && !f.readyBecause(string(state)):
+		return Faultf(v1alpha1.ReasonIssuerNotReady, "spec.state is %s, but its tokens still pass: their status list is in the namespace %s, "+
+			"which is not watched or cannot be read", state, f.Key.Name.Namespace)
 	case note != "":
 		return Faultf(string(state), "Nothing more is issued, but %s", note)
 	case state == v1alpha1.StateSuspended:
 		return Faultf(v1alpha1.ReasonSuspended, "Its tokens are suspended; set spec.state to Active to lift that")
 	}
 	return Faultf(v1alpha1.ReasonRevoked, "Its tokens are revoked for good; delete this SDCredential and create it again for new ones")
+}
+
+// listsOutOfReach reports that tokens were issued, and that this install cannot set their status.
+func (f *Facts) listsOutOfReach() bool {
+	return (f.Key.Unwatched || f.Key.Unreadable) && len(f.Tokens) == 0 && f.Credential.Status.Revision > 0
+}
+
+// readyBecause reports whether the stored condition Ready has this reason.
+func (f *Facts) readyBecause(reason string) bool {
+	ready := meta.FindStatusCondition(f.Credential.Status.Conditions, v1alpha1.ConditionReady)
+	return ready != nil && ready.Reason == reason
 }
 
 // refusal returns why the wish cannot be signed, or nil. If that is for want of a grant,

@@ -116,20 +116,32 @@ func (f *Facts) judgeGrant(t *ledger.Token, now time.Time) (graceEnd time.Time) 
 	if t.UngrantedAt == 0 || t.UngrantedAt > now.Add(ledger.MaxSkew).Unix() {
 		t.UngrantedAt = now.Unix()
 	}
-	if f.Presence == Present && (f.Secret.Tenure == Unread || f.Key.HandsOff && t.IssuerKey == f.Key.Name) {
-		return time.Time{} // what could speak for it was not read
-	}
-	if f.awaitsSpec(t) {
+	if f.cannotJudge(t) {
 		return time.Time{}
 	}
 	return time.Unix(t.UngrantedAt, 0).Add(grants.Grace)
 }
 
+// cannotJudge reports that what could speak for a token is out of reach. The token then stays
+// suspended until it can be judged.
+func (f *Facts) cannotJudge(t *ledger.Token) bool {
+	switch f.Presence {
+	case Unseen: // only the rule is in question, and it needs the claims
+		return f.Grants[t.IssuerKey].Covers(f.Namespace, t.Terms)
+	case Absent: // the namespace, with its labels, may be yet to come back too
+		return t.Restoring
+	case Present:
+		return f.Secret.Tenure == Unread || f.Key.HandsOff && t.IssuerKey == f.Key.Name || f.awaitsSpec(t)
+	default:
+		return false
+	}
+}
+
 // awaitsSpec reports that only the spec could tell what a token says, as for pods' tokens, and
-// that the spec is broken. The token then stays suspended until it can be judged.
+// that the spec is broken.
 func (f *Facts) awaitsSpec(t *ledger.Token) bool {
 	fault := f.Wish.Fault
-	return f.Presence == Present && f.Wish.Request == nil && fault != nil && !f.Secret.Refused && t.Content == f.Secret.content() &&
+	return f.Wish.Request == nil && fault != nil && !f.Secret.Refused && t.Content == f.Secret.content() &&
 		(fault.Reason == v1alpha1.ReasonInvalidSpec || fault.Reason == v1alpha1.ReasonSourceMissing)
 }
 

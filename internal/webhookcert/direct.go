@@ -101,10 +101,10 @@ func (d *Direct) Sync(ctx context.Context) error {
 func (d *Direct) handOver(s *directState, now time.Time) error {
 	wanted := d.offered
 	d.published.note(wanted.bundle, now)
-	orphaned := len(wanted.bundle) > 0 && s.leaf.trustedBy(s.bundle, now) && !s.leaf.trustedBy(wanted.bundle, now)
-	if orphaned && d.published.elapsed(wanted.bundle, now) < lead {
+	both := serving{leaf: s.leaf, bundle: wanted.bundle, former: slices.Concat([]byte("\n"), s.bundle)}
+	if len(wanted.bundle) > 0 && both.needsNewTrust(wanted.leaf, now) && d.published.elapsed(wanted.bundle, now) < lead {
 		if !bytes.Contains(s.bundle, wanted.bundle) {
-			s.bundle = slices.Concat(wanted.bundle, []byte("\n"), s.bundle)
+			s.bundle = both.published()
 		}
 		return nil
 	}

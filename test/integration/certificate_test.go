@@ -67,6 +67,22 @@ func TestARenewedCertificateOfTheSameKeyReachesCredentialsAndLists(t *testing.T)
 	w.keyStays(key.ID, 1)
 }
 
+func TestACredentialThatCannotBeIssuedAnewIsReadyOnlyUntilItsChainExpires(t *testing.T) {
+	w := newWorld(t)
+	key, data := tlsSecret(sdjwt.ES256)
+	certify(key, data, w.now(), w.now().Add(time.Hour))
+	w.addSecret("ca", v1alpha1.UseSigningKey, data)
+	w.addKey("import: {secretName: ca}")
+	w.issue("billing", "")
+	w.patch(w.secretRef("billing"), "immutable: true")
+	certify(key, data, w.now(), w.now().Add(48*time.Hour))
+	w.replaceTLS(data)
+	w.awaitCondition("billing", v1alpha1.ConditionRenewable, v1alpha1.ReasonWriteFailed)
+	w.await("billing", v1alpha1.ReasonIssued)
+	w.step(time.Hour)
+	w.await("billing", v1alpha1.ReasonWriteFailed)
+}
+
 func TestAnActiveKeyWhoseCertificateExpiresDuringARotationIsNotReady(t *testing.T) {
 	w := newWorld(t)
 	key, data := tlsSecret(sdjwt.ES256)

@@ -71,3 +71,38 @@ func TestAnInstallLeavesTheStatusOfAnotherInstallsCredentialAlone(t *testing.T) 
 	w.stepTo(w.await("tenant/billing", v1alpha1.ReasonIssued).Status.RenewalTime.Add(time.Minute))
 	w.awaitCondition("tenant/billing", v1alpha1.ConditionRenewable, v1alpha1.ReasonIssuerNotReady, "not watched")
 }
+
+// Such a status has no renewal time, by which one could tell that another install keeps it up.
+func TestAnInstallDoesNotFightOverTheStatusOfAnotherInstallsPods(t *testing.T) {
+	w := newPodWorld(t)
+	w.addKey("holders: Pods, grants: [{namespaces: [$tenant]}]")
+	w.offer("tenant/billing", "")
+	w.options.Namespaces, w.options.Issuance = []string{w.tenant}, nil
+	second := w.secondController("second")
+	quiet()
+	second.wroteAtMost(1, "sdcredentials")
+	w.await("tenant/billing", v1alpha1.ReasonIssued)
+
+	w.stop()
+	second.start()
+	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "not watched")
+}
+
+func TestAStandbyDoesNotSpinOnAnotherInstallsDamagedList(t *testing.T) {
+	w := newWorld(t, func(w *world) { w.options.Install = "first" })
+	w.addKey("")
+	token := w.issue("billing", "")
+	second := w.secondController("second")
+	w.awaitEvent("corp", v1alpha1.ReasonManagedElsewhere)
+	w.stop()
+	before := second.api.readCount()
+	w.patch(&w.lists()[0], "spec: {statuses: damaged}")
+	if quiet(); second.api.readCount() > before+10 {
+		t.Errorf("the standby made %d reads", second.api.readCount()-before)
+	}
+	w.until("the second has taken over and repaired the list", func() bool {
+		w.step(issuer.ClaimPatience)
+		return w.lists()[0].Spec.Statuses != "damaged"
+	})
+	w.expect(valid, token)
+}

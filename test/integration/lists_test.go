@@ -102,3 +102,54 @@ func TestADeletedKeysListIsNotReportedAsStale(t *testing.T) {
 	w.stays("billing", 1, token)
 	w.expect(valid, token)
 }
+
+func TestACredentialIsNotReadyWhileItsListHasExpired(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("")
+	token := w.issue("billing", "duration: 30d")
+	quiet()
+	w.api.refuse("statuslists")
+	w.step(24 * time.Hour)
+	w.expect(sdjwt.StatusUnknown, token)
+	w.await("billing", v1alpha1.ReasonWriteFailed, "verifiers refuse its tokens")
+	w.api.inject(nil, nil)
+	w.await("billing", v1alpha1.ReasonIssued)
+	w.expect(valid, token)
+}
+
+func TestALiftedSuspensionIsNotReadyUntilItsListIsSigned(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("")
+	token, ring := w.issue("billing", ""), w.secret(ringSecret)
+	w.patch(w.credentialRef("billing"), "spec: {state: Suspended}")
+	w.expect(sdjwt.Suspended, token)
+	w.delete(ring)
+	w.awaitKey("corp", v1alpha1.ReasonKeyLost)
+	w.patch(w.credentialRef("billing"), "spec: {state: Active}")
+	w.await("billing", v1alpha1.ReasonIssuerNotReady)
+	w.expect(sdjwt.Suspended, token)
+	w.restore(ring)
+	w.await("billing", v1alpha1.ReasonIssued)
+	w.expect(valid, token)
+}
+
+func TestWhatAFinalizerKeepsIsNotReadyAndRaisesNoAlert(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("")
+	token := w.issue("billing", "duration: 1h")
+	w.patch(w.credentialRef("billing"), "metadata: {finalizers: [example.com/keep]}")
+	w.patch(&w.lists()[0], "metadata: {finalizers: [example.com/keep]}")
+	w.delete(w.credentialRef("billing"))
+	w.await("billing", v1alpha1.ReasonRevoked, "being deleted")
+	w.expect(sdjwt.Revoked, token)
+
+	w.step(time.Hour)
+	w.until("the list is deleted", func() bool { return w.lists()[0].DeletionTimestamp != nil })
+	quiet()
+	for _, family := range must(w.registry.Gather()) {
+		switch family.GetName() {
+		case "sdjwt_status_list_age_seconds", "sdjwt_credential_expiry_seconds", "sdjwt_credential_renewal_failures_total":
+			t.Errorf("an alert would see %v", family)
+		}
+	}
+}

@@ -193,6 +193,10 @@ func TestPodsShareTheNamespacesCap(t *testing.T) {
 		w.refused("a pod past the cap", w.try("billing", last), 400, "credential_request_denied", "QuotaExceeded")
 	}
 	w.await("billing", v1alpha1.ReasonQuotaExceeded, "cap of 100")
+	w.awaitCondition("billing", v1alpha1.ConditionRenewable, v1alpha1.ReasonQuotaExceeded)
+	if w.metric("sdjwt_credential_renewal_failures_total") == 0 {
+		t.Error("no alert would fire")
+	}
 	w.step(10 * time.Minute)
 	w.fetch("billing", last)
 	w.await("billing", v1alpha1.ReasonIssued)

@@ -18,6 +18,13 @@ import (
 
 // The issuance URL is the standby's own address, so every request reaches that replica.
 func TestAPodThatReachesTheStandbyOrMeetsAChangeOfLeaderGetsItsCredential(t *testing.T) {
+	t.Parallel()
+	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} { // only the first releases the Lease
+		t.Run(signal.String(), func(t *testing.T) { fetchThroughAChangeOfLeader(t, signal) })
+	}
+}
+
+func fetchThroughAChangeOfLeader(t *testing.T, signal syscall.Signal) {
 	operator, cli := programs.Current(t, "sdjwt-operator"), command.New(programs.Current(t, "sdjwt"))
 	w, dir := &podWorld{world: newWorld(t)}, t.TempDir()
 	w.stop()
@@ -48,7 +55,7 @@ func TestAPodThatReachesTheStandbyOrMeetsAChangeOfLeaderGetsItsCredential(t *tes
 		t.Errorf("the claim pod is %v", pod)
 	}
 
-	w.check(leader.Process.Signal(syscall.SIGTERM))
+	w.check(leader.Process.Signal(signal))
 	presentations = append(presentations, present(), present())
 	keys := map[string]bool{}
 	for _, presentation := range presentations {

@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"bytes"
 	"fmt"
 	"maps"
 	"slices"
@@ -10,14 +9,11 @@ import (
 	"time"
 
 	"github.com/google/go-cmp/cmp"
-	corev1 "k8s.io/api/core/v1"
-	rbacv1 "k8s.io/api/rbac/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/podtest"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/teststore"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -81,6 +77,7 @@ func TestAKeySignsForPodsOrForSecrets(t *testing.T) {
 	w.offer("filtered", `podClaims: [name], disclosable: [team, "roles[?$.pod.name=='']"]`)
 	p := w.addPod("one", "billing")
 	w.refused("a path that reads pod", w.try("filtered", p), 400, "credential_request_denied", "InvalidSpec")
+	w.await("filtered", v1alpha1.ReasonInvalidSpec, "remove that filter")
 	w.refused("a spec that sets pod", w.try("claimed", p), 400, "credential_request_denied", "InvalidSpec")
 	w.refused("a credential for a Secret", w.try("stored", p), 404, "not_found", "binding Pod")
 
@@ -153,6 +150,9 @@ func TestAWithdrawnGrantStopsPodsAndAWiderOneDoesNot(t *testing.T) {
 	w.patch(w.keyRef("corp"), "spec: {grants: [{namespaces: [$tenant]}]}")
 	w.await("tenant/billing", v1alpha1.ReasonIssued)
 	w.expect(valid, w.fetch("tenant/billing", p))
+	if quiet(); w.await("tenant/billing", v1alpha1.ReasonIssued).Status.Revision != 2 {
+		t.Errorf("the pods, whose tokens are revoked, see the revision %s", w.secret("tenant/billing").Data["revision"])
+	}
 }
 
 func TestEachPodsTokenHasAFreshStoredIndexForFewWrites(t *testing.T) {
@@ -168,17 +168,56 @@ func TestEachPodsTokenHasAFreshStoredIndexForFewWrites(t *testing.T) {
 	w.await("billing", v1alpha1.ReasonIssued)
 
 	w.api.drain()
+	var tokens []string
 	seen := map[string]bool{}
 	for i := range 5 {
 		p := w.addPod(fmt.Sprint("pod-", i), "billing")
 		for range 20 {
-			seen[fmt.Sprint(entryOf(w.fetch("billing", p)))] = true
+			token := w.fetch("billing", p)
+			tokens, seen[fmt.Sprint(entryOf(token))] = append(tokens, token), true
 		}
 	}
 	writes := slices.DeleteFunc(w.api.drain(), func(write string) bool { return write == "POST " }) // a TokenReview stores nothing
 	if len(seen) != 100 || len(writes) > 10 || slices.ContainsFunc(writes, func(write string) bool { return !strings.Contains(write, "statuslists") }) {
 		t.Errorf("100 tokens have %d entries, and took the writes %q", len(seen), writes)
 	}
+
+	// An edit cuts the last block down, and a restart revokes what no block has.
+	w.patch(w.credentialRef("billing"), "spec: {claims: {edited: true}}")
+	w.await("billing", v1alpha1.ReasonIssued)
+	tokens = append(tokens, w.fetch("billing", w.addPod("last", "billing")))
+	w.restart()
+	w.until("the list is closed", func() bool { return w.lists()[0].Spec.Closed })
+	w.expect(valid, tokens...)
+	w.patch(w.credentialRef("billing"), "spec: {state: Revoked}")
+	w.expect(sdjwt.Revoked, tokens...)
+	for _, part := range strings.FieldsFunc(tokens[0], func(r rune) bool { return r == '.' || r == '~' })[1:] {
+		if strings.Contains(w.logs.String(), part) {
+			t.Error("a part of a token is in the log")
+		}
+	}
+}
+
+func TestAListWriteWhoseAnswerIsLostStopsPodsOnlyForAMoment(t *testing.T) {
+	w := newPodWorld(t)
+	w.addKey("holders: Pods")
+	w.offer("billing", "")
+	w.offer("search", "")
+	p := w.addPod("one", "billing")
+	token := w.fetch("billing", p)
+	quiet()
+
+	lost := false
+	w.api.inject(func(write string) fault {
+		if lost || !strings.Contains(write, "statuslists") {
+			return noFault
+		}
+		lost = true
+		return unheard
+	}, nil)
+	w.patch(w.credentialRef("billing"), "spec: {state: Suspended}")
+	w.expect(sdjwt.Suspended, token)
+	w.until("the other credential can be fetched", func() bool { w.step(2 * time.Second); return w.try("search", p).Error == "" })
 }
 
 func TestTheRevisionChangesWhenPodsShouldFetchAnew(t *testing.T) {
@@ -255,76 +294,4 @@ func TestPodsWaitOutAKeyStoreThatHangs(t *testing.T) {
 	w.until("a pod is served again", func() bool { w.step(2 * time.Second); return w.try("billing", p).Error == "" })
 	w.await("billing", v1alpha1.ReasonIssued)
 	w.expect(valid, before, w.fetch("billing", p))
-}
-
-func TestWithNoEndpointTheConditionNamesTheValue(t *testing.T) {
-	w := newWorld(t)
-	w.addKey("holders: Pods")
-	w.addCredential("billing", forPods)
-	w.await("billing", v1alpha1.ReasonNoEndpoint, "issuance.enabled")
-}
-
-func TestAControllerThatMayNotCheckPodsIsNotReadyForThem(t *testing.T) {
-	w := newPodWorld(t, func(w *world) {
-		w.user, w.options.Namespaces = w.home, []string{w.home}
-		w.check(cluster.Client.Create(w.Context(), &rbacv1.RoleBinding{
-			ObjectMeta: w.meta("controller"), RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: "cluster-admin"},
-			Subjects: []rbacv1.Subject{{Kind: "User", Name: w.user}},
-		}))
-	})
-	w.addKey("holders: Pods")
-	w.addCredential("billing", forPods)
-	w.await("billing", v1alpha1.ReasonNoEndpoint, "may not create tokenreviews", "issuance.enabled")
-
-	w.check(cluster.Client.Create(w.Context(), &rbacv1.ClusterRoleBinding{
-		ObjectMeta: w.meta(w.user), RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: "system:auth-delegator"},
-		Subjects: []rbacv1.Subject{{Kind: "User", Name: w.user}},
-	}))
-	w.until("it is ready", func() bool {
-		w.step(time.Minute)
-		c := w.credentialRef("billing")
-		return w.read(c) == nil && hasCondition(c, c.Status.Conditions, v1alpha1.ConditionReady, v1alpha1.ReasonIssued) == nil
-	})
-}
-
-func TestTheEndpointsCertificateRenewsUnderThePodsTrust(t *testing.T) {
-	w := newPodWorld(t)
-	w.addKey("holders: Pods")
-	w.offer("billing", "")
-	first := w.secret("billing").Data["ca.crt"]
-	leaf := func() string {
-		w.client.CloseIdleConnections()
-		response, err := w.client.Get(w.issuance + "/.well-known/oauth-authorization-server")
-		w.check(err)
-		defer response.Body.Close()
-		return response.TLS.PeerCertificates[0].SerialNumber.String()
-	}
-	before := leaf()
-	w.step(70 * 24 * time.Hour)
-	w.until("the certificate is renewed", func() bool { return leaf() != before })
-
-	before = leaf()
-	w.delete(&corev1.Secret{ObjectMeta: w.meta("sdjwt-operator-issuance-ca")})
-	w.until("a new CA is published", func() bool { return !bytes.Equal(w.secret("billing").Data["ca.crt"], first) })
-	if leaf() != before {
-		t.Fatal("the new CA's certificate is served before pods can know that CA")
-	}
-	w.trust(w.secret("billing").Data["ca.crt"])
-	w.step(2 * time.Minute)
-	w.until("its certificate is served", func() bool { return leaf() != before })
-	w.until("the old CA is dropped", func() bool { return !bytes.Contains(w.secret("billing").Data["ca.crt"], first) })
-}
-
-func TestTheEndpointServesAGivenCertificate(t *testing.T) {
-	dir, authority := t.TempDir(), testserver.NewAuthority(t, nil)
-	w := newPodWorld(t, func(w *world) { w.options.Issuance.TLSDir = dir })
-	w.addKey("holders: Pods")
-	w.addCredential("early", forPods)
-	w.await("early", v1alpha1.ReasonNoEndpoint, "tls.crt")
-	authority.WriteLoopback(t, dir)
-	if w.await("early", v1alpha1.ReasonIssued); !bytes.Equal(w.secret("early").Data["ca.crt"], authority.PEM()) {
-		t.Fatal("the Secret has another CA than the folder")
-	}
-	w.trust(authority.PEM())
-	w.fetch("early", w.addPod("one", "billing"))
 }

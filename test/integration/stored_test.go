@@ -21,23 +21,26 @@ import (
 // storedAt is the clock at which the files in testdata were saved.
 const storedAt = 1_797_850_000
 
-// storedWorld starts from a file in testdata. Each holds what the operator stored under
+// load has a world start from a file in testdata. Each holds what the operator stored under
 // one version of the layouts, in a namespace of the file's name, with keys that are for
 // these tests alone. A new layout adds a file, and no file ever changes.
-//
-// It returns the tokens of the named credentials, as they were stored.
+func (w *world) load(name string) {
+	w.check(client.IgnoreAlreadyExists(cluster.Client.Create(w.Context(), &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: name}})))
+	w.home, w.options.Namespaces = name, []string{name}
+	w.clock.Store(storedAt)
+	for document := range bytes.SplitSeq(must(os.ReadFile(filepath.Join("testdata", name+".yaml"))), []byte("\n---\n")) {
+		object := new(unstructured.Unstructured)
+		w.check(yaml.Unmarshal(document, object))
+		w.restore(object)
+		w.Cleanup(func() { w.check(cluster.Client.Delete(context.Background(), object)) })
+	}
+}
+
+// storedWorld returns the tokens of the named credentials too, as they were stored.
 func storedWorld(t *testing.T, name string, credentials ...string) (*world, map[string][]string) {
 	stored := map[string][]string{}
 	return newWorld(t, func(w *world) {
-		w.check(client.IgnoreAlreadyExists(cluster.Client.Create(t.Context(), &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: name}})))
-		w.home, w.options.Namespaces = name, []string{name}
-		w.clock.Store(storedAt)
-		for document := range bytes.SplitSeq(must(os.ReadFile(filepath.Join("testdata", name+".yaml"))), []byte("\n---\n")) {
-			object := new(unstructured.Unstructured)
-			w.check(yaml.Unmarshal(document, object))
-			w.restore(object)
-			t.Cleanup(func() { w.check(cluster.Client.Delete(context.Background(), object)) })
-		}
+		w.load(name)
 		for _, credential := range credentials {
 			stored[credential] = w.batch(credential)
 		}

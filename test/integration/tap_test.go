@@ -16,6 +16,9 @@ type tap struct {
 	writes []string // as "PUT secrets/billing"
 	fault  func(write string) fault
 	lag    func() time.Duration
+
+	watches []io.Closer
+	reads   int // of one object, past the cache
 }
 
 type fault int
@@ -64,6 +67,32 @@ func (t *tap) see(r *http.Request) fault {
 	return t.fault(write)
 }
 
+// dropWatches ends the watches, as an API server does now and then. Only a new one is authorized anew.
+func (t *tap) dropWatches() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, watch := range t.watches {
+		watch.Close()
+	}
+	t.watches = nil
+}
+
+func (t *tap) sawRead(r *http.Request, body io.Closer) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if r.URL.Query().Get("watch") == "true" {
+		t.watches = append(t.watches, body)
+	} else if r.URL.RawQuery == "" {
+		t.reads++
+	}
+}
+
+func (t *tap) readCount() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.reads
+}
+
 func (t *tap) delay() time.Duration {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -95,6 +124,9 @@ func (t tapped) RoundTrip(r *http.Request) (*http.Response, error) {
 		return nil, errors.New("injected: no answer")
 	case r.URL.Query().Get("watch") == "true":
 		response.Body = lagging{response.Body, t.tap}
+	}
+	if r.Method == http.MethodGet {
+		t.sawRead(r, response.Body)
 	}
 	return response, nil
 }

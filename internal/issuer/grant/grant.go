@@ -152,17 +152,15 @@ func (s *Set) Reconsider(namespace Namespace, earlier Terms, subject func() Subj
 	return Terms{}, refusal
 }
 
+// Covers reports whether a grant serves the namespace and the types of these terms, whatever
+// its rule.
+func (s *Set) Covers(namespace Namespace, terms Terms) bool {
+	return slices.ContainsFunc(s.serving(namespace), func(g grant) bool { return g.admits(terms.Types) })
+}
+
 // Upholds reports whether a grant still allows all that these terms did.
 func (s *Set) Upholds(namespace Namespace, terms Terms) bool {
 	return slices.ContainsFunc(s.serving(namespace), func(g grant) bool {
 		return g.admits(terms.Types) && (g.rule == nil || g.ruleID == terms.Rule)
 	})
-}
-
-// Named returns the namespaces that the grants list by name.
-func (s *Set) Named() (namespaces []string) {
-	for _, g := range s.grants {
-		namespaces = append(namespaces, g.namespaces...)
-	}
-	return namespaces
 }

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"regexp"
 	"slices"
+	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
@@ -36,19 +37,22 @@ func ChainDigest(certificates [][]byte) string {
 	return string(sum[:])
 }
 
-// ChainOf returns the [ChainDigest] of the x5c in a Secret's first token.
-func ChainOf(entries map[string][]byte) string {
+// ChainOf returns the [ChainDigest] of the x5c in a Secret's first token, and when the first of
+// its certificates expires. Both are zero if it has none.
+func ChainOf(entries map[string][]byte) (digest string, end time.Time) {
 	text := string(entries[mount.CredentialFile(0)])
 	token, err := sdjwt.Parse(text, sdjwt.GuessFormat(text))
 	if err != nil {
-		return ""
+		return "", end
 	}
 	certificates, _ := token.Certificates() // a damaged token has none
 	var chain [][]byte
 	for _, certificate := range certificates {
-		chain = append(chain, certificate.Raw)
+		if chain = append(chain, certificate.Raw); end.IsZero() || certificate.NotAfter.Before(end) {
+			end = certificate.NotAfter
+		}
 	}
-	return ChainDigest(chain)
+	return ChainDigest(chain), end
 }
 
 // ReadBack returns the Claims and Hidden of the request that a Secret's entries were

@@ -63,17 +63,17 @@ func (d *Dispenser) Take(ctx context.Context, order Order) ([]sdjwt.StatusRefere
 			return nil, err
 		}
 	}
-	from := &d.unused
+	var taken []sdjwt.StatusReference
 	if len(d.returned) >= order.Count {
-		from = &d.returned
+		taken, d.returned = d.returned[:order.Count], d.returned[order.Count:]
+	} else {
+		taken, d.unused = d.unused[:order.Count], d.unused[order.Count:]
 	}
-	taken := slices.Clone((*from)[:order.Count])
-	*from, d.lastExpiry = (*from)[order.Count:], max(d.lastExpiry, order.ExpiresAt)
-	if len(d.unused) < order.Count {
+	if d.lastExpiry = max(d.lastExpiry, order.ExpiresAt); len(d.unused) < order.Count {
 		d.size = min(d.size*2, maxBlock)
 		d.finish()
 	}
-	return taken, nil
+	return slices.Clone(taken), nil
 }
 
 // Return takes back entries that no token got, so that failing to sign uses up next to nothing.
@@ -96,11 +96,18 @@ func (d *Dispenser) serves(order Order) bool {
 	return ok && t.Stored && t.Status == statuslist.Valid && t.UID == order.Owner.UID
 }
 
+// blockFor returns the order for a block that serves a whole number of orders like this one.
+func (d *Dispenser) blockFor(order Order) Order {
+	l := d.ledger
+	size := min(max(d.size, minOrders*order.Count), l.NamespaceCap/blockShare, l.ListCapacity)
+	order.Count *= max(size/order.Count, 1)
+	duration := max(order.ExpiresAt-l.Now().Unix(), 0)
+	order.ExpiresAt += min(blockDurations*duration, int64(maxBlockUse/time.Second))
+	return order
+}
+
 func (d *Dispenser) refill(ctx context.Context, order Order) (err error) {
-	l, wanted := d.ledger, order
-	wanted.Count = order.Count * max(min(max(d.size, minOrders*order.Count), l.NamespaceCap/blockShare, l.ListCapacity)/order.Count, 1)
-	wanted.ExpiresAt += min(blockDurations*(order.ExpiresAt-l.Now().Unix()), int64(maxBlockUse/time.Second))
-	wanted.ExpiresAt = max(wanted.ExpiresAt, order.ExpiresAt)
+	l, wanted := d.ledger, d.blockFor(order)
 	d.block, err = l.ReserveBlock(ctx, wanted)
 	if _, full := errors.AsType[*CapError](err); full && wanted.Count > order.Count {
 		d.block, err = l.ReserveBlock(ctx, order)
@@ -118,13 +125,8 @@ var ErrStopped = errors.New("the SDCredential's tokens were stopped meanwhile")
 // finish cuts a block's record down to the tokens that it got, so that it counts against the
 // cap no longer than they do. That is worth no write of its own.
 func (d *Dispenser) finish() {
-	l := d.ledger
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if r := l.find(d.block.IssuerKey, d.block.Entry); r != nil && d.lastExpiry != 0 {
-		used := len(d.block.Indices) - len(d.unused)
-		l.counts[r.owner.Namespace] -= len(r.Indices) - used
-		r.Indices, r.ExpiresAt = d.block.Indices[:used], d.lastExpiry
+	if d.lastExpiry != 0 {
+		d.ledger.trim(&d.block, len(d.block.Indices)-len(d.unused), d.lastExpiry)
 	}
 	d.block, d.unused, d.returned, d.lastExpiry = Token{}, nil, nil, 0
 }

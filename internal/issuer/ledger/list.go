@@ -47,6 +47,12 @@ func (r *record) status() statuslist.Status { return r.list.statuses.Get(r.Indic
 
 func (r *record) stored() bool { return r.list.exists() && r.changed <= r.list.saved }
 
+// unvouched reports whether verifiers refuse the tokens because of the signed list alone.
+func (r *record) unvouched() bool {
+	s := r.list
+	return s.lapsed || s.signed != nil && s.signed.Check(r.Indices[0]) != nil
+}
+
 func (r *record) touch() {
 	r.list.changes++
 	r.changed = r.list.changes
@@ -92,6 +98,11 @@ type list struct {
 	meta     metav1.ObjectMeta // of the stored object; zero if there is none
 	token    string
 	signedAt time.Time
+	// signed holds the token's statuses while they are behind the stored ones, and else is nil.
+	signed *statuslist.List
+	// lapsed says that the token has expired, and damaged that the stored statuses are not
+	// as this process would write them.
+	lapsed, damaged bool
 
 	changes, saved uint64 // counts of changes made and written
 	pace           pace

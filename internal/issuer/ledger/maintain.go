@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"k8s.io/apimachinery/pkg/types"
@@ -30,14 +31,19 @@ type Outcome struct {
 // settles the list it calls admit, which must pass every receipt that names the list to
 // [Ledger.Admit].
 func (l *Ledger) Maintain(ctx context.Context, name types.NamespacedName, admit func() error) (Outcome, error) {
-	if err := l.refresh(ctx, name); err != nil {
-		return Outcome{}, err
-	}
+	err := l.refresh(ctx, name)
 	s := l.known(name)
 	if s == nil {
-		return Outcome{}, nil
+		return Outcome{}, err
 	}
-	key, now := l.Key(s.key), l.Now()
+	key, now, outcome := l.Key(s.key), l.Now(), Outcome{Key: s.key}
+	if err != nil {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.failed(s, fmt.Errorf("reading the status list %s: %w", name.Name, err), &outcome)
+		l.noteLapse(s, true, now)
+		return outcome, nil
+	}
 	if key.Standing == Foreign {
 		return Outcome{}, l.handOver(ctx, s)
 	}
@@ -50,7 +56,6 @@ func (l *Ledger) Maintain(ctx context.Context, name types.NamespacedName, admit 
 		}
 		l.settle(s, key, now)
 	}
-	outcome := Outcome{Key: s.key}
 	if l.servedOut(s, key, now) {
 		l.discard(ctx, s, &outcome)
 	} else {
@@ -62,13 +67,24 @@ func (l *Ledger) Maintain(ctx context.Context, name types.NamespacedName, admit 
 	if l.prune(s, now); l.lists[name] != s {
 		return outcome, nil
 	}
+	l.noteLapse(s, key.Signer == nil || outcome.Failure != nil, now)
 	outcome.Next = now.Add(ResignAfter)
-	for _, t := range []time.Time{s.signedAt.Add(ResignAfter), s.restoreEnd(), time.Unix(s.lastExpiry, 0)} {
+	for _, t := range []time.Time{s.signedAt.Add(ResignAfter), s.signedAt.Add(Validity), s.restoreEnd(), time.Unix(s.lastExpiry, 0)} {
 		if t.After(now) && t.Before(outcome.Next) {
 			outcome.Next = t
 		}
 	}
 	return outcome, nil
+}
+
+// noteLapse tells the owners when a list's signature has expired and cannot be made anew, and
+// when that is over. One that is only about to be signed, as after a long stop, is no news.
+func (l *Ledger) noteLapse(s *list, stuck bool, now time.Time) {
+	expired := s.exists() && !now.Before(s.signedAt.Add(Validity))
+	if lapsed := expired && (stuck || s.lapsed); lapsed != s.lapsed {
+		s.lapsed = lapsed
+		l.wakeOwners(s)
+	}
 }
 
 // handOver drops what this process meant to do with a list that is now another's.

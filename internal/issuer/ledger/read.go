@@ -126,8 +126,8 @@ func (l *Ledger) merge(object *v1alpha1.StatusList) {
 	s.lastExpiry = max(s.lastExpiry, records.LastExpiry)
 	if known {
 		s.compare(spec, theirs, held)
-	} else if s.statuses.Encode() != spec.Statuses {
-		s.changes++
+	} else {
+		s.damaged = s.statuses.Encode() != spec.Statuses
 	}
 	s.note(object)
 	l.server.see(&object.ObjectMeta)
@@ -181,5 +181,8 @@ func (s *list) compare(spec *v1alpha1.StatusListSpec, statuses *statuslist.List,
 // note remembers the object that the API server holds.
 func (s *list) note(object *v1alpha1.StatusList) {
 	s.meta, s.token, s.signedAt = *object.ObjectMeta.DeepCopy(), object.Spec.Token, signedAt(object.Spec.Token)
-	s.meta.ManagedFields = nil
+	s.meta.ManagedFields, s.signed = nil, nil
+	if lst := signedStatuses(s.token); lst != object.Spec.Statuses {
+		s.signed, _ = statuslist.Decode(statuslist.Bits, lst) // a token that cannot be read is signed anew
+	}
 }

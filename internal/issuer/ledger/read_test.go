@@ -23,7 +23,7 @@ func TestClosingAStaleCopyOfAListRevokesNoLaterToken(t *testing.T) {
 	old, keyName := newLedger(), types.NamespacedName{Name: "corp"}
 	issue := func(name string) *v1alpha1.StatusList {
 		order := Order{Key: keyName, Owner: Owner{NamespacedName: types.NamespacedName{Name: name}}, Entry: Entry{ExpiresAt: 100}, Count: 1}
-		err := old.Reserve(order, now, nil)
+		err := old.Reserve(order, Spare{At: now})
 		d := old.open[keyName].draft()
 		if err == nil {
 			d.Spec.Records, err = d.records.encode()

@@ -48,16 +48,14 @@ type Order struct {
 	Owner Owner
 	Entry
 	Count int
-	// Background is that of [Spare].
-	Background bool
 }
 
-// Reserve makes the owner's one spare fit an order. The owner is told when that is
-// stored.
-func (l *Ledger) Reserve(order Order, at time.Time, inputs []byte) error {
+// Reserve makes the owner's one spare fit an order, and be as spare describes. The owner is
+// told when that is stored.
+func (l *Ledger) Reserve(order Order, spare Spare) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	r := l.reusable(order, inputs)
+	r := l.reusable(order, spare.Inputs)
 	if r == nil {
 		var err error
 		if r, err = l.take(order); err != nil {
@@ -65,11 +63,10 @@ func (l *Ledger) Reserve(order Order, at time.Time, inputs []byte) error {
 		}
 		r.spare = new(Spare)
 	}
-	if !r.spare.Sent {
+	if spare.Sent = r.spare.Sent; !spare.Sent {
 		r.Content, r.Terms = cmp.Or(order.Content, rand.Text()[:13]), order.Terms
 	}
-	r.ExpiresAt, r.spare.At, r.spare.Inputs = max(r.ExpiresAt, order.ExpiresAt), at, inputs
-	r.spare.Background = order.Background
+	r.ExpiresAt, r.spare = max(r.ExpiresAt, order.ExpiresAt), &spare
 	r.list.lastExpiry = max(r.list.lastExpiry, r.ExpiresAt)
 	r.touch()
 	l.ListChanged(r.list.name)
@@ -135,6 +132,16 @@ func (l *Ledger) ReserveBlock(ctx context.Context, order Order) (Token, error) {
 	}
 	t, _ := l.tokenOf(r, l.Now())
 	return t, nil
+}
+
+// trim cuts a block's record down to its first entries, whose tokens expire by expiresAt.
+func (l *Ledger) trim(block *Token, used int, expiresAt int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if r := l.find(block.IssuerKey, block.Entry); r != nil {
+		l.counts[r.owner.Namespace] -= len(r.Indices) - used
+		r.Indices, r.ExpiresAt = block.Indices[:used], expiresAt
+	}
 }
 
 // awaitWrite lets go of the lock until a list's next write has ended.

@@ -41,10 +41,9 @@ func wellSigned(spec *v1alpha1.StatusListSpec, signer *sdjwt.PrivateKey, now tim
 	if err != nil {
 		return false
 	}
-	members, _ := jwt.Payload["status_list"].(map[string]any)
 	chain, _ := jwt.Header["x5c"].([]any)
 	age := now.Sub(signedAt(spec.Token))
-	return age >= -MaxSkew && age < ResignAfter && members["lst"] == spec.Statuses && jwt.Payload["sub"] == spec.URI &&
+	return age >= -MaxSkew && age < ResignAfter && statusesIn(jwt) == spec.Statuses && jwt.Payload["sub"] == spec.URI &&
 		fragment(jwt.KeyID()) == fragment(signer.ID) &&
 		slices.EqualFunc(chain, signer.Certificates, func(text any, der []byte) bool { return text == base64.StdEncoding.EncodeToString(der) }) &&
 		jwt.Verify(signer.Signer.Public()) == nil
@@ -68,15 +67,23 @@ func sign(spec *v1alpha1.StatusListSpec, signer *sdjwt.PrivateKey, now time.Time
 
 // statusesOf reads a spec's statuses, or if they are damaged, their copy in the token.
 func statusesOf(spec *v1alpha1.StatusListSpec) (*statuslist.List, error) {
-	statuses, err := statuslist.Decode(statuslist.Bits, spec.Statuses)
-	if err == nil {
+	if statuses, err := statuslist.Decode(statuslist.Bits, spec.Statuses); err == nil {
 		return statuses, nil
 	}
-	jwt, err := jose.ParseJWT(spec.Token)
+	return statuslist.Decode(statuslist.Bits, signedStatuses(spec.Token))
+}
+
+// signedStatuses returns those in a list's token, still encoded, or "".
+func signedStatuses(token string) string {
+	jwt, err := jose.ParseJWT(token)
 	if err != nil {
-		return nil, err
+		return ""
 	}
+	return statusesIn(jwt)
+}
+
+func statusesIn(jwt *jose.JWT) string {
 	members, _ := jwt.Payload["status_list"].(map[string]any)
 	lst, _ := members["lst"].(string)
-	return statuslist.Decode(statuslist.Bits, lst)
+	return lst
 }

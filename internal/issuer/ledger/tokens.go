@@ -29,6 +29,9 @@ type Token struct {
 	// why the list's last write failed, or nil.
 	Stored  bool
 	Failure error
+	// Unvouched says that the signed list has expired or is behind, so that verifiers refuse
+	// the tokens whatever their status.
+	Unvouched bool
 	// Spare is set while the entries wait for their tokens.
 	Spare *Spare
 }
@@ -75,7 +78,7 @@ func (l *Ledger) tokenOf(r *record, now time.Time) (Token, bool) {
 	key := l.Key(r.list.key)
 	t := Token{
 		Entry: r.Entry, IssuerKey: r.list.key, UID: r.owner.UID, Status: r.status(), Hold: r.Hold, URI: r.list.uri,
-		Restoring: r.list.restoring(key, now), Stored: r.stored(),
+		Restoring: r.list.restoring(key, now), Stored: r.stored(), Unvouched: r.unvouched(),
 	}
 	if !t.Stored {
 		t.Failure = r.list.pace.failure

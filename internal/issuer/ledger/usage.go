@@ -16,12 +16,14 @@ type Usage struct {
 }
 
 // Usage describes the stored lists of the keys that this install manages. A deleted
-// key's lists are not among them, since no one expects those to be signed.
+// key's lists are not among them, since no one expects those to be signed. Nor is one that
+// only a finalizer keeps.
 func (l *Ledger) Usage() (all []Usage) {
+	now := l.Now().Unix()
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, list := range l.lists {
-		if !list.exists() || l.Key(list.key).Standing != Managed {
+		if !list.exists() || l.Key(list.key).Standing != Managed || list.meta.DeletionTimestamp != nil && now >= list.lastExpiry {
 			continue
 		}
 		used := 0

@@ -26,7 +26,7 @@ func (l *Ledger) save(ctx context.Context, s *list, key Key, outcome *Outcome) {
 		l.mu.Unlock()
 		return
 	}
-	d, changed := s.draft(), s.changes > s.saved || !s.exists()
+	d, changed := s.draft(), s.changes > s.saved || s.damaged || !s.exists()
 	s.pace.urgent = false
 	l.mu.Unlock()
 
@@ -88,14 +88,17 @@ func (l *Ledger) write(ctx context.Context, d *draft) (_ *v1alpha1.StatusList, e
 }
 
 func (l *Ledger) wrote(s *list, d *draft, object *v1alpha1.StatusList, outcome *Outcome) {
-	before, created := s.saved, !s.exists()
+	before, created, wasBehind := s.saved, !s.exists(), s.signed != nil
 	s.pace.attempted(nil)
 	if s.note(object); d.sealed != nil {
 		s.takeRevocations(d.sealed)
 		s.sealing = false
 	}
 	l.server.see(&object.ObjectMeta)
-	s.saved, outcome.Contested = d.changes, s.pace.contested()
+	s.saved, s.damaged, outcome.Contested = d.changes, false, s.pace.contested()
+	if wasBehind && s.signed == nil {
+		l.wakeOwners(s)
+	}
 	for _, r := range s.records {
 		if created || r.changed > before && r.stored() {
 			if r.spare != nil && r.spare.Background {

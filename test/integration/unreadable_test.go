@@ -1,0 +1,84 @@
+package integration
+
+import (
+	"testing"
+	"time"
+
+	rbacv1 "k8s.io/api/rbac/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+// rightsIn returns the binding that gives the controller's user all rights in a namespace.
+func (w *world) rightsIn(namespace string) *rbacv1.RoleBinding {
+	return &rbacv1.RoleBinding{
+		ObjectMeta: metav1.ObjectMeta{Namespace: namespace, Name: "controller"},
+		RoleRef:    rbacv1.RoleRef{Kind: "ClusterRole", Name: "cluster-admin"}, Subjects: []rbacv1.Subject{{Kind: "User", Name: w.user}},
+	}
+}
+
+func withRoles(w *world) {
+	w.user = w.home
+	w.restore(w.rightsIn(w.home), w.rightsIn(w.tenant))
+}
+
+func TestTenantsHearThatTheirKeysNamespaceCannotBeRead(t *testing.T) {
+	w := newWorld(t, withRoles)
+	w.addKey("grants: [{namespaces: [$tenant]}]")
+	w.issue("tenant/renewed", "duration: 1h")
+	token := w.issue("tenant/revoked", "")
+	w.delete(w.rightsIn(w.home))
+	quiet()
+	w.api.dropWatches()
+	w.until("the controller has noticed", func() bool { return w.metric("sdjwt_namespace_readable") == 1 })
+
+	w.step(50 * time.Minute)
+	w.awaitCondition("tenant/renewed", v1alpha1.ConditionRenewable, v1alpha1.ReasonIssuerNotReady, "cannot be read")
+	w.patch(w.credentialRef("tenant/revoked"), "spec: {state: Revoked}")
+	w.await("tenant/revoked", v1alpha1.ReasonWriteFailed, "reading the status list")
+	w.start()
+	w.await("tenant/revoked", v1alpha1.ReasonIssuerNotReady, "its tokens still pass")
+	w.expect(valid, token)
+
+	w.restore(w.rightsIn(w.home))
+	w.await("tenant/revoked", v1alpha1.ReasonRevoked)
+	w.expect(sdjwt.Revoked, token)
+	w.awaitRevision("tenant/renewed", 2)
+}
+
+func TestAnInstallThatCannotSeeTheListDoesNotSayRevoked(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("grants: [{namespaces: [$tenant]}]")
+	token := w.issue("tenant/billing", "")
+	w.options.Namespaces = []string{w.tenant}
+	w.start()
+	w.patch(w.credentialRef("tenant/billing"), "spec: {state: Revoked}")
+	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "its tokens still pass")
+	w.expect(valid, token)
+}
+
+// Receipts alone have some of that list's records, and an unreadable namespace may hold more.
+// This test runs alone, since another starts from the same file.
+func TestAListOfTheFirstLayoutStaysOpenWhileANamespaceCannotBeRead(t *testing.T) {
+	w := startWorld(t, func(w *world) {
+		w.load("layout-1")
+		w.patch(w.keyRef("corp"), "spec: {rotation: {publishAhead: 1d}}")
+		w.user, w.options.Namespaces = w.tenant, []string{w.home, w.tenant}
+		rights := w.rightsIn(w.home)
+		rights.Name = w.user
+		w.restore(rights)
+	})
+	w.awaitKey("corp", v1alpha1.ReasonKeyActive)
+	w.await("unrecorded", v1alpha1.ReasonIssued)
+	quiet()
+	w.step(ledger.RestoreGrace) // the objects have new UIDs
+	if quiet(); w.lists()[0].Spec.Closed {
+		t.Fatal("the list is closed")
+	}
+	w.restore(w.rightsIn(w.tenant))
+	w.start()
+	w.until("the list is closed", func() bool { return w.lists()[0].Spec.Closed })
+}
