@@ -41,6 +41,7 @@ type keySource struct {
 	remoteName string
 	remote     *keyring.Remote
 	query      keystore.Query
+	version    string
 	storeErr   error
 }
 
@@ -129,8 +130,8 @@ func (f *keyFacts) wanted(opened openedRing, signer activeSigner, longest time.D
 	if opened.forgetful {
 		w.Longest = max(w.Longest, w.MaxDuration)
 	}
-	if signer.remade && !w.ActiveLost { // whoever made it again may not be its owner
-		w.Imported, w.Remote, w.DropNext = nil, nil, true
+	if (signer.remade || signer.unconfirmed) && !w.ActiveLost { // whoever made it again may not be its owner
+		w.Imported, w.Remote, w.DropNext = nil, nil, signer.remade
 	}
 	return w
 }

@@ -140,7 +140,7 @@ func (f *keyFacts) immutableFault(reason string) *issuer.Fault {
 // rotationObstacle is why the active key cannot be replaced, or nil.
 func (o *keyOutcome) rotationObstacle() *issuer.Fault {
 	switch {
-	case o.ring == nil || o.signer.remade:
+	case o.ring == nil || o.signer.remade || o.signer.unconfirmed:
 		return o.obstacle()
 	case isImmutable(o.secret):
 		return o.immutableFault(v1alpha1.ReasonRotationBlocked)
@@ -188,6 +188,9 @@ func (o *keyOutcome) readyMessage(i *keyState) string {
 	note := func(format string, args ...any) { message += ". " + fmt.Sprintf(format, args...) }
 	if next := o.ring.At(keyring.Next); next != nil {
 		note("Key %s is published and signs next", next.Public.ID)
+		if len(i.signer.Certificates) > 0 && len(next.Certificates) == 0 {
+			note("It has no certificate, so verifiers that trust this issuer by its CA will refuse its tokens")
+		}
 	}
 	if o.key.Spec.Import != nil && o.spec.rotate != "" {
 		note("An imported key rotates only when its Secret changes")

@@ -14,11 +14,15 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// newestRemoteKey returns what spec.keyStore last had under the IssuerKey's name.
+// newestRemoteKey returns what spec.keyStore last had under the IssuerKey's name. A request
+// for a rotation counts once, so it must meet the key that was made just before it.
 func (r *keyReconciler) newestRemoteKey(key *v1alpha1.IssuerKey) keySource {
-	query := keystore.Query{Owner: client.ObjectKeyFromObject(key), Store: key.Spec.KeyStore, Algorithm: sdjwt.Algorithm(key.Spec.Algorithm)}
+	query := keystore.Query{
+		Owner: client.ObjectKeyFromObject(key), Store: key.Spec.KeyStore, Algorithm: sdjwt.Algorithm(key.Spec.Algorithm),
+		After: key.Annotations[v1alpha1.AnnotationRotate],
+	}
 	answer := r.stores.Ask(query)
-	source := keySource{query: query, storeErr: answer.Err}
+	source := keySource{query: query, version: answer.Version, storeErr: answer.Err}
 	if store := r.stores.Stores.For(query.Store, key.Namespace); store != nil {
 		source.remoteName = store.KeyName(query.Owner)
 	}
@@ -41,6 +45,8 @@ type activeSigner struct {
 	// lost says that only a person can bring the key back, and remade that spec.keyStore
 	// has another in its place.
 	lost, remade bool
+	// unconfirmed says that the store has yet to show that its newest key follows this one.
+	unconfirmed bool
 
 	// For a remote key that is not the newest: what was asked, and whether the answer is still to come.
 	query   keystore.Query
@@ -58,20 +64,36 @@ func (r *keyReconciler) signerOf(f *keyFacts, ring *keyring.Ring) activeSigner {
 		return activeSigner{key: newest.key}
 	}
 	thumbprint, _ := active.Public.Thumbprint() // the ring has checked the key
+	// A successor is confirmed only by an answer that was read after it was seen.
+	successor, staged := successorOf(ring, f.source.key)
 	query := keystore.Query{
 		Owner: client.ObjectKeyFromObject(f.key), Store: active.Remote.Store, Algorithm: active.Public.Algorithm,
-		Version: active.Remote.Version, Thumbprint: thumbprint,
+		Version: active.Remote.Version, Thumbprint: thumbprint, After: successor,
 	}
 	answer := r.askForEarlier(f.source, query, active)
 	if answer.Err == nil {
 		return activeSigner{query: query, key: &sdjwt.PrivateKey{Signer: answer.Key.Signer, ID: active.Public.ID, Algorithm: active.Public.Algorithm}}
 	}
-	pending := errors.Is(answer.Err, keystore.ErrPending)
+	pending, unavailable := errors.Is(answer.Err, keystore.ErrPending), errors.Is(answer.Err, keystore.ErrUnavailable)
+	sameStore := query.Store == f.key.Spec.KeyStore
 	return activeSigner{
 		query: query, pending: pending, fault: r.storeFault(f.key, query, answer.Err, true),
-		lost:   !pending && !errors.Is(answer.Err, keystore.ErrUnavailable),
-		remade: errors.Is(answer.Err, keystore.ErrReplaced) && query.Store == f.key.Spec.KeyStore,
+		lost:        !pending && !unavailable,
+		remade:      sameStore && errors.Is(answer.Err, keystore.ErrReplaced),
+		unconfirmed: sameStore && !staged && (unavailable || errors.Is(answer.Err, keystore.ErrHidden)),
 	}
+}
+
+// successorOf returns the id of the key that is to follow the active one, or "". newest may be nil.
+func successorOf(ring *keyring.Ring, newest *sdjwt.PrivateKey) (id string, staged bool) {
+	next := ring.At(keyring.Next)
+	switch {
+	case next != nil && (newest == nil || newest.ID == next.Public.ID):
+		return next.Public.ID, true
+	case newest != nil:
+		return newest.ID, false
+	}
+	return "", false
 }
 
 func activeKey(ring *keyring.Ring) *keyring.Key {
@@ -87,6 +109,9 @@ var errUnproven = errors.New("is not proven to be this IssuerKey's")
 func (r *keyReconciler) askForEarlier(newest keySource, query keystore.Query, active *keyring.Key) keystore.Answer {
 	sameStore := newest.query.Store == query.Store
 	if sameStore && errors.Is(newest.storeErr, keystore.ErrMissing) { // AWS would sign on without the alias
+		return keystore.Answer{Err: newest.storeErr}
+	}
+	if sameStore && newest.version == query.Version && errors.Is(newest.storeErr, keystore.ErrUnavailable) { // asking twice would defeat the backoff
 		return keystore.Answer{Err: newest.storeErr}
 	}
 	store := r.stores.Stores.For(query.Store, query.Owner.Namespace)

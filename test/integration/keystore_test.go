@@ -168,6 +168,114 @@ func TestARemoteKeyThatIsDeletedAndMadeAgainWaitsForAPerson(t *testing.T) {
 	w.expect(valid, old, w.awaitRevision("billing", 2))
 }
 
+// replace deletes a key and makes it again with two versions, while the controller is not looking.
+func (w *world) replace(vault *teststore.Vault, name string, config teststore.Fields) {
+	w.stop()
+	vault.Delete(name)
+	vault.Create(name, sdjwt.ES256)
+	vault.Rotate(name)
+	vault.Write("transit/keys/"+name+"/config", config)
+	w.start()
+}
+
+func TestARemadeKeyDoesNotPassForANewVersion(t *testing.T) {
+	t.Parallel()
+	for want, config := range map[string]teststore.Fields{
+		"no longer the key that was published": {"min_encryption_version": "2"},
+		"below min_decryption_version":         {"min_encryption_version": "2", "min_decryption_version": "2"},
+	} {
+		t.Run(want, func(t *testing.T) {
+			w, vault := newWorld(t), teststore.StartVault(t)
+			key := w.addRemoteKey(vault)
+			w.replace(vault, key.Status.RemoteKey, config)
+			if ids := publishedIDs(w.awaitKey("corp", v1alpha1.ReasonKeyLost)); !slices.Equal(ids, publishedIDs(key)) {
+				t.Fatalf("published: %v", ids)
+			}
+			w.awaitKey("corp", v1alpha1.ReasonKeyLost, want)
+			w.rotateNow(key.Status.ActiveKeyID)
+		})
+	}
+}
+
+func TestAStagedKeyGoesWhenItsRemoteKeyIsRemadeButNotWhenTheActiveVersionIsHidden(t *testing.T) {
+	w, vault := newWorld(t), teststore.StartVault(t)
+	key := w.addRemoteKey(vault)
+	name := key.Status.RemoteKey
+	vault.Rotate(name)
+	signsAt := w.staged()
+	vault.Write("transit/keys/"+name+"/config", teststore.Fields{"min_encryption_version": "2", "min_decryption_version": "2"})
+	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "The next key signs at")
+	w.stepTo(signsAt)
+	second := w.activeAfter(key.Status.ActiveKeyID)
+
+	vault.Rotate(name)
+	w.staged()
+	w.replace(vault, name, teststore.Fields{})
+	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "no longer the key that was published")
+	if ring := w.storedRing(); ring.At(keyring.Next) != nil || ring.At(keyring.Active).Public.ID != second {
+		t.Errorf("the next key is %v", ring.At(keyring.Next))
+	}
+}
+
+// The store is looked at once an hour, so only the request can show that a key was made.
+func TestOneRequestReplacesALostRemoteKeyAtOnceEvenIfAWriteFails(t *testing.T) {
+	w, vault := newWorld(t), teststore.StartVault(t)
+	key := w.addRemoteKey(vault)
+	vault.Delete(key.Status.RemoteKey)
+	w.options.KeyStores.Interval = time.Hour
+	w.start()
+	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "does not exist")
+
+	w.api.refuse("secrets/" + ringSecret)
+	vault.Create(key.Status.RemoteKey, sdjwt.ES256)
+	w.annotate(w.keyRef("corp"), v1alpha1.AnnotationRotate, "now")
+	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "no longer the key that was published")
+	w.api.inject(nil, nil)
+	w.activeAfter(key.Status.ActiveKeyID)
+}
+
+// The backoff starts at three minutes, so nothing may ask the store after the first refusals.
+func TestAStoreThatThrottlesIsLeftAloneUntilTheBackoffEnds(t *testing.T) {
+	w, vault := newWorld(t), teststore.StartVault(t)
+	var throttles atomic.Bool
+	var requests atomic.Int64
+	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(vault.URL)))
+	front := httptest.NewServer(http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
+		if requests.Add(1); throttles.Load() && r.Method == http.MethodPost {
+			out.WriteHeader(http.StatusTooManyRequests)
+		} else {
+			proxy.ServeHTTP(out, r)
+		}
+	}))
+	t.Cleanup(front.Close)
+	w.useStores(strings.Replace(teststore.Entry("store", w.home, vault), vault.URL, front.URL, 1))
+	w.options.KeyStores.Interval = time.Hour
+	w.start()
+	vault.Create(w.remoteName("store", "corp"), sdjwt.ES256)
+	w.addKey("keyStore: store, statusList: {enabled: false}")
+	w.issue("first", "")
+
+	throttles.Store(true)
+	requests.Store(0)
+	w.addCredential("second", "")
+	w.awaitKey("corp", v1alpha1.ReasonKeyStoreUnavailable, "429")
+	if quiet(); requests.Load() != 3 {
+		t.Errorf("the store got %d requests, want the three tries of one call", requests.Load())
+	}
+}
+
+func TestMovingAKeyWithACertificateWarnsOfItsLoss(t *testing.T) {
+	w, vault := newWorld(t), teststore.StartVault(t)
+	w.useStores(teststore.Entry("store", w.home, vault))
+	vault.Create(w.remoteName("store", "corp"), sdjwt.ES256)
+	key, data := tlsSecret(sdjwt.ES256)
+	certify(key, data, w.now(), w.now().Add(time.Hour))
+	w.addSecret("ca", v1alpha1.UseSigningKey, data)
+	w.addKey("import: {secretName: ca}")
+	w.patch(w.keyRef("corp"), "spec: {import: null, keyStore: store}")
+	w.awaitKey("corp", v1alpha1.ReasonKeyActive, "signs next", "has no certificate")
+}
+
 func TestADisabledKeyOrADeletedAliasStopsSigning(t *testing.T) {
 	w := newWorld(t)
 	kms := teststore.StartKMS(t)

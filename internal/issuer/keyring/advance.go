@@ -10,9 +10,6 @@ import (
 
 // Wanted is what an IssuerKey asks of its ring.
 type Wanted struct {
-	// DropNext says that a staged key has turned out not to be the active key's successor.
-	DropNext bool
-
 	// Algorithm is that of generated keys.
 	Algorithm sdjwt.Algorithm
 	// Imports says that no key may be generated. Imported is the key to use, or
@@ -33,6 +30,8 @@ type Wanted struct {
 	Hold bool
 	// ActiveLost says that the active key cannot sign again, so a request replaces it at once.
 	ActiveLost bool
+	// DropNext says that a staged key has turned out not to be the active key's successor.
+	DropNext bool
 
 	// Listed are the keys that verifiers see now.
 	Listed sdjwt.KeySet

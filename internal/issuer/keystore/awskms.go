@@ -12,7 +12,9 @@ import (
 	"strings"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
+	awshttp "github.com/aws/aws-sdk-go-v2/aws/transport/http"
 	"github.com/aws/aws-sdk-go-v2/config"
+	"github.com/aws/aws-sdk-go-v2/credentials/endpointcreds"
 	"github.com/aws/aws-sdk-go-v2/service/kms"
 	kmstypes "github.com/aws/aws-sdk-go-v2/service/kms/types"
 	"github.com/aws/smithy-go"
@@ -57,8 +59,12 @@ func newAWSKMS(prefix string, settings json.RawMessage) (Store, error) {
 	if err := checkAddress("awsKMS.endpoint", s.Endpoint); s.Endpoint != "" && err != nil {
 		return nil, err
 	}
-	// Credentials are fetched at the first call, and not here.
-	chain, err := config.LoadDefaultConfig(context.Background(), config.WithRegion(s.Region), config.WithLogger(logging.Nop{}))
+	// Credentials are fetched at the first call, and not here. The SDK does that with no
+	// deadline, in one request that all later calls wait for, so the client must end it.
+	client := awshttp.NewBuildableClient().WithTimeout(DefaultTimeout)
+	chain, err := config.LoadDefaultConfig(context.Background(),
+		config.WithRegion(s.Region), config.WithLogger(logging.Nop{}), config.WithHTTPClient(client),
+		config.WithEndpointCredentialOptions(func(o *endpointcreds.Options) { o.HTTPClient = client }))
 	if err != nil {
 		return nil, fmt.Errorf("awsKMS: the AWS SDK cannot read its environment: %w", err)
 	}

@@ -13,6 +13,7 @@ import (
 	"path"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
@@ -101,11 +102,17 @@ func TestAnAWSErrorIsQuotedByItsCodeAlone(t *testing.T) {
 }
 
 // The SDK reads the environment while the file is parsed, so this test runs alone.
-func TestCredentialsComeFromTheSDKsChain(t *testing.T) {
+func TestCredentialsComeFromTheSDKsChainEvenAfterItHasHung(t *testing.T) {
 	kms := teststore.StartKMS(t)
 	kms.Create(corpInAWS, sdjwt.ES256)
+	var asked atomic.Bool
 	proxy := inFrontOf(t, kms.URL, func(w http.ResponseWriter, r *http.Request) bool {
-		if r.URL.Path == "/agent" { // as Pod Identity's does
+		if r.URL.Path == "/agent" && !asked.Swap(true) { // the first request is never answered
+			select {
+			case <-r.Context().Done():
+			case <-t.Context().Done():
+			}
+		} else if r.URL.Path == "/agent" { // as Pod Identity's does
 			fmt.Fprint(w, `{"AccessKeyId": "FROMAGENT", "SecretAccessKey": "s", "Token": "t", "Expiration": "2999-01-01T00:00:00Z"}`)
 		}
 		return !strings.Contains(r.Header.Get("Authorization"), "FROMAGENT")

@@ -115,6 +115,14 @@ func TestEveryAlgorithmSignsCredentialsAndListsThatAnotherLibraryVerifies(t *tes
 	}
 }
 
+// A look comes an interval and its jitter after the last. A new version then takes a read and a
+// trial signature, and the same for the version before it.
+func TestTheDefaultsNoticeAChangeWithinAMinute(t *testing.T) {
+	if worst := keystore.DefaultInterval*12/10 + 4*keystore.DefaultTimeout; worst > time.Minute {
+		t.Errorf("it can take %v", worst)
+	}
+}
+
 func TestAPinnedVersionSignsAfterARotationAndOnlyAsThePinnedKey(t *testing.T) {
 	t.Parallel()
 	for _, server := range []teststore.Server{teststore.StartVault(t), teststore.StartKMS(t)} {

@@ -57,7 +57,7 @@ func (s signer) Sign(_ io.Reader, input []byte, options crypto.SignerOpts) ([]by
 	case s.trial || errors.Is(err, ErrTooLong):
 		return nil, err
 	}
-	return nil, w.suspect(err)
+	return nil, w.suspect(s.version.ID, err)
 }
 
 // verifies is strict about the salt of PSS, since options name its length.

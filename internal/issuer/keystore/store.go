@@ -28,7 +28,8 @@ type Store interface {
 	// CreateCommand returns the shell command with which an administrator makes a key.
 	CreateCommand(name string, alg sdjwt.Algorithm) string
 
-	// PublicKey reads one version of a key, or the newest if version is empty.
+	// PublicKey reads one version of a key, or the newest if version is empty. It returns
+	// one that is disabled together with the error, if it can.
 	PublicKey(ctx context.Context, name, version string) (Version, error)
 	// Sign does what a [crypto.Signer] does with this input, by exactly that version.
 	Sign(ctx context.Context, name, version string, alg sdjwt.Algorithm, input []byte) ([]byte, error)
@@ -48,6 +49,10 @@ var (
 	ErrUnfit    = errors.New("does not fit")
 	ErrTooLong  = errors.New("the message is too long to sign")
 )
+
+// ErrHidden is [ErrDisabled] for a version whose public key the store no longer shows,
+// so that its name may have gone to another key.
+var ErrHidden = fmt.Errorf("%w and hidden", ErrDisabled)
 
 // ErrUnavailable wraps every other failure: the store is down, slow, throttles or refuses.
 var ErrUnavailable = errors.New("is unavailable")

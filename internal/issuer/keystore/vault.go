@@ -143,10 +143,8 @@ func (k *transitKey) version(id string) (Version, error) {
 		return Version{}, fmt.Errorf("%w: it must be an ECDSA, Ed25519 or RSA key, and not derived", ErrUnfit)
 	case err != nil || number > k.Latest: // a key that is made again starts at 1
 		return Version{}, ErrReplaced
-	case k.Deleted:
-		return Version{}, ErrDisabled
-	case number < k.MinSigning || k.Versions[id] == nil:
-		return Version{}, fmt.Errorf("%w: its version %d is below the minimum", ErrDisabled, number)
+	case k.Versions[id] == nil:
+		return Version{}, fmt.Errorf("%w: its version %d is below min_decryption_version", ErrHidden, number)
 	}
 	var described struct {
 		PublicKey string `json:"public_key"`
@@ -155,6 +153,12 @@ func (k *transitKey) version(id string) (Version, error) {
 		return Version{}, errNoPublicKey
 	}
 	public, err := parseTransitKey(described.PublicKey)
+	switch {
+	case k.Deleted:
+		err = ErrDisabled
+	case number < k.MinSigning:
+		err = fmt.Errorf("%w: its version %d is below min_encryption_version", ErrDisabled, number)
+	}
 	return Version{id, public}, err
 }
 

@@ -14,17 +14,12 @@ import (
 	"os"
 	"strings"
 	"sync"
-	"time"
 
 	"golang.org/x/sync/semaphore"
 )
 
-const (
-	// maxVaultAnswer has room for a key with some thousand versions.
-	maxVaultAnswer = 8 << 20
-	// minLoginAge keeps a policy that refuses from causing a login for each call.
-	minLoginAge = 2 * time.Second
-)
+// maxVaultAnswer has room for a key with some thousand versions.
+const maxVaultAnswer = 8 << 20
 
 // A vaultClient makes authenticated calls. Vault's own Go client would add 14 modules
 // for three calls, and takes a token from the environment unasked.
@@ -35,20 +30,8 @@ type vaultClient struct {
 	authority []byte // what caFile held when http was made
 	http      *http.Client
 
-	loggingIn *semaphore.Weighted // guards session, and can be waited for with a deadline
-	session   vaultSession
-}
-
-// A vaultSession is the result of a login. Its times are those of the process, since
-// Vault's lease runs in real time.
-type vaultSession struct {
-	token string
-	start time.Time
-	lease time.Duration // no end if zero
-}
-
-func (s vaultSession) within(share float64) bool {
-	return s.token != "" && (s.lease == 0 || time.Since(s.start).Seconds() < share*s.lease.Seconds())
+	loggingIn *semaphore.Weighted // guards login, and can be waited for with a deadline
+	login     loginState
 }
 
 func newVaultClient(s vaultSettings) (*vaultClient, error) {
@@ -101,62 +84,6 @@ func (c *vaultClient) call(ctx context.Context, method, path string, request, an
 		return cmp.Or(tokenErr, err)
 	}
 	return c.send(ctx, method, path, fresh, fresh, request, answer)
-}
-
-// token returns a Vault token, and tries to avoid the one that was refused. A login is
-// renewed by another, which needs no right in Vault and is not bound by a maximum TTL.
-func (c *vaultClient) token(ctx context.Context, refused string) (string, error) {
-	if c.Login == nil {
-		return readToken("vault.tokenFile", c.TokenFile)
-	}
-	if err := c.loggingIn.Acquire(ctx, 1); err != nil {
-		return "", cmp.Or(networkCause(err), err)
-	}
-	defer c.loggingIn.Release(1)
-	if c.session.token == refused && time.Since(c.session.start) >= minLoginAge {
-		c.session = vaultSession{}
-	}
-	if c.session.within(2.0 / 3) {
-		return c.session.token, nil
-	}
-	session, err := c.logIn(ctx)
-	if err == nil {
-		c.session = session
-	} else if !c.session.within(1) {
-		return "", fmt.Errorf("logging in: %w", err)
-	}
-	return c.session.token, nil
-}
-
-func (c *vaultClient) logIn(ctx context.Context) (vaultSession, error) {
-	jwt, err := readToken("vault.login.tokenFile", c.Login.TokenFile)
-	if err != nil {
-		return vaultSession{}, err
-	}
-	var answer struct {
-		Auth struct {
-			Token string `json:"client_token"`
-			Lease int64  `json:"lease_duration"`
-		}
-	}
-	start := time.Now()
-	err = c.send(ctx, http.MethodPost, "auth/"+c.Login.Mount+"/login", "", jwt, map[string]string{"role": c.Login.Role, "jwt": jwt}, &answer)
-	if err == nil && answer.Auth.Token == "" {
-		err = errors.New("its answer holds no token")
-	}
-	return vaultSession{answer.Auth.Token, start, time.Duration(answer.Auth.Lease) * time.Second}, err
-}
-
-func readToken(field, path string) (string, error) {
-	text, err := os.ReadFile(path)
-	if err != nil { // the path is left out, since it may be a token that was put in the wrong field
-		return "", fmt.Errorf("the file of %s cannot be read: %w", field, errors.Unwrap(err))
-	}
-	words := strings.Fields(string(text))
-	if len(words) != 1 {
-		return "", fmt.Errorf("the file of %s must hold one token and nothing else", field)
-	}
-	return words[0], nil
 }
 
 // send makes one request. No error quotes secret, even if the answer does.

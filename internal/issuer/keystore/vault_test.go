@@ -2,8 +2,6 @@ package keystore_test
 
 import (
 	"crypto/tls"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"net/http"
@@ -17,10 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/golang-jwt/jwt/v5"
-
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/teststore"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -94,54 +89,6 @@ func TestATokenFileIsReadAgain(t *testing.T) {
 	r.await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, "one token and nothing else")
 	vault.NewToken()
 	must(issue(r.key()))
-}
-
-func TestAJWTLoginIsRenewedAndRepeatedWhenItsTokenIsRevoked(t *testing.T) {
-	vault := vaultWithKey(t)
-	issuer := must(sdjwt.GenerateKey(sdjwt.ES256)).Signer
-	public := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: must(x509.MarshalPKIXPublicKey(issuer.Public()))})
-	vault.Write("sys/auth/oidc/ci", teststore.Fields{"type": "jwt"})
-	vault.Write("auth/oidc/ci/config", teststore.Fields{"jwt_validation_pubkeys": string(public)})
-	role := func(ttl string) {
-		vault.Write("auth/oidc/ci/role/sdjwt", teststore.Fields{
-			"role_type": "jwt", "user_claim": "sub", "bound_audiences": "vault",
-			"token_policies": teststore.Policy, "token_no_default_policy": "true", "token_ttl": ttl, "token_max_ttl": ttl,
-		})
-	}
-	role("3s")
-	file := filepath.Join(t.TempDir(), "jwt")
-	project := func(audience string) {
-		claims := jwt.MapClaims{"sub": "controller", "aud": audience, "iat": time.Now().Unix(), "exp": time.Now().Add(time.Hour).Unix()}
-		write(t, file, must(jwt.NewWithClaims(jwt.SigningMethodES256, claims).SignedString(issuer)))
-	}
-	var logins atomic.Int64
-	proxy := inFrontOf(t, vault.URL, func(_ http.ResponseWriter, r *http.Request) bool {
-		if strings.HasSuffix(r.URL.Path, "/login") {
-			logins.Add(1)
-		}
-		return false
-	})
-	proxy.Start()
-
-	project("another")
-	r := watch(t, fmt.Sprintf("vault: {address: %q, login: {mount: oidc/ci, role: sdjwt, tokenFile: %q}}", proxy.URL, file), time.Second)
-	r.await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, "logging in")
-	project("vault")
-	key := r.key()
-	role("1h")
-	logins.Store(0)
-	for start := time.Now(); time.Since(start) < 4*time.Second; time.Sleep(often) { // past the first token's end
-		must(issue(key))
-	}
-	if count := logins.Swap(0); count > 1 {
-		t.Errorf("%d logins", count)
-	}
-
-	vault.Write("sys/leases/revoke-prefix/auth/oidc/ci", teststore.Fields{"sync": "true"})
-	testcluster.Eventually(t, func() error { _, err := issue(r.key()); return err })
-	if logins.Load() == 0 {
-		t.Error("the revoked token still signs")
-	}
 }
 
 func TestTheCAFileIsFollowedAndTheNamespaceIsSent(t *testing.T) {

@@ -49,12 +49,12 @@ func (w *watch) set(answer Answer) {
 
 // suspect stops all signing after a failure, until a look has found the cause or found
 // the store well. It returns the error for the caller of Sign.
-func (w *watch) suspect(err error) error {
+func (w *watch) suspect(version string, err error) error {
 	if !errors.Is(err, ErrUnavailable) {
 		err = w.unavailable(fmt.Errorf("the key %w", err))
 	}
 	if w.last().Err == nil {
-		w.set(Answer{Err: err})
+		w.set(Answer{Version: version, Err: err})
 		select {
 		case w.failed <- struct{}{}:
 		default:
@@ -109,15 +109,17 @@ func (w *watch) look(before Answer) Answer {
 		found, err = w.store.PublicKey(ctx, w.name, q.Version)
 		return err
 	})
+	if q.Version != "" && found.Public != nil {
+		if thumbprint, _ := jose.Thumbprint(found.Public); thumbprint != q.Thumbprint {
+			err = ErrReplaced
+		}
+	}
 	if err != nil {
 		return Answer{Err: err}
 	}
 	same := before.Key != nil && before.Version == found.ID && jose.SameKey(before.Key.Signer.Public(), found.Public)
 	if same && w.worked.Load() == found.ID {
 		return w.last() // with any failure since
-	}
-	if thumbprint, _ := jose.Thumbprint(found.Public); q.Version != "" && thumbprint != q.Thumbprint {
-		return Answer{Err: ErrReplaced}
 	}
 	key, err := sdjwt.NewPrivateKey(signer{version: found}, q.Algorithm)
 	if err != nil {
@@ -127,7 +129,7 @@ func (w *watch) look(before Answer) Answer {
 	trial := signer{watch: w, version: found, algorithm: key.Algorithm, trial: true}
 	proof, err := jose.Sign(string(key.Algorithm), trial, statement(w.name))
 	if err != nil {
-		return Answer{Err: err}
+		return Answer{Version: found.ID, Err: err}
 	}
 	if same {
 		return w.last()

@@ -36,11 +36,15 @@ type Query struct {
 	Algorithm sdjwt.Algorithm // the key's usual one if empty
 	// Version is empty to ask for the newest. Any other must have this Thumbprint.
 	Version, Thumbprint string
+	// After names an event, such as a request. Its first answer is read after the query is
+	// first asked, so a new value keeps out what was known before that event.
+	After string
 }
 
 // An Answer is a key that has just signed, or why there is none.
 type Answer struct {
-	Key     *sdjwt.PrivateKey
+	Key *sdjwt.PrivateKey
+	// Version is the key's. With an error it is the one that has failed to sign, or empty.
 	Version string
 	// Proof is the key's own word that it is the owner's. See [Proves].
 	Proof []byte
