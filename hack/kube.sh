@@ -36,7 +36,7 @@ prebuilt() {
 build() {
 	echo "Building $1 from source. This happens once and is kept in $cache."
 	if [ "$1" = kube-apiserver ]; then
-		echo "It takes up to 10 minutes on two cores. To skip it, point KUBEBUILDER_ASSETS at a folder with etcd, kube-apiserver and kubectl."
+		echo "It takes several minutes. To skip it, point KUBEBUILDER_ASSETS at a folder with etcd, kube-apiserver and kubectl."
 	fi
 	CGO_ENABLED=0 go build -tags no_btrfs -ldflags "$stamp" -o "$cache/$1.partial" "$(package "$1")"
 	mv "$cache/$1.partial" "$cache/$1"

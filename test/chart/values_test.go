@@ -16,6 +16,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/programs"
 )
 
 type valueSchema struct {
@@ -59,7 +60,8 @@ func TestEveryTextMayLookLikeANumber(t *testing.T) {
 	}
 	names = slices.DeleteFunc(names, func(name string) bool { return name == "tls.secretName" }) // it rules cert-manager out
 	// The schema leaves these to Kubernetes.
-	names = append(names, "controller.tolerations[0].value", "tls.certManager.issuerRef.name", "networkPolicy.httpFrom[0].podSelector.matchLabels.year")
+	names = append(names, "controller.tolerations[0].value", "tls.certManager.issuerRef.name", "networkPolicy.httpFrom[0].podSelector.matchLabels.year",
+		"controller.extraVolumes[0].configMap.name")
 
 	for _, number := range []string{"0", "2", "20240101", "20240101120000123"} {
 		values := strings.Join(names, "="+number+",") + "=" + number
@@ -78,6 +80,19 @@ func TestNumbersInAValuesFile(t *testing.T) {
 		t.Errorf("the tag is missing, or (-quoted +plain):\n%s", diff)
 	}
 	must(t, withValues("image: {tag: 1.10}").Refused("image.tag was read as the number 1.1"))
+}
+
+// That is what `helm upgrade --reuse-values` renders.
+func TestTheLastReleasesValuesGiveTodaysDefaults(t *testing.T) {
+	folder := t.TempDir()
+	must(t, os.CopyFS(folder, os.DirFS(chart)))
+	released, err := os.ReadFile(programs.ReleasedSource(t) + "/charts/sdjwt-operator/values.yaml")
+	must(t, err)
+	must(t, os.WriteFile(folder+"/values.yaml", released, 0o600))
+	const options = "--set=dashboard.enabled=true,alerts.enabled=true,networkPolicy.enabled=true"
+	if diff := cmp.Diff(template.Run(t, options), helm.Run(t, "template", release, folder, options)); diff != "" {
+		t.Errorf("(-today's +the release's):\n%s", diff)
+	}
 }
 
 func TestNeitherHelmNorArgoCDDeletesTheCRDs(t *testing.T) {

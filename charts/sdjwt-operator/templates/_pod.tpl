@@ -90,11 +90,12 @@ readinessProbe:
 {{- end }}
 {{- end }}
 
+{{/* The defaults of gogc stand here too, since `--reuse-values` keeps an earlier chart's. */}}
 {{- define "sdjwt.env" -}}
 - name: GOMEMLIMIT
   valueFrom:
     resourceFieldRef: {resource: limits.memory, divisor: "1"}
-{{- with (get (first .).Values (last .)).gogc }}
+{{- with dig "gogc" (ternary "50" "200" (eq (last .) "controller")) (get (first .).Values (last .)) }}
 - {name: GOGC, value: {{ quote . }}}
 {{- end }}
 {{- end }}

@@ -10,7 +10,7 @@ booleans become text too. The keys in $numeric hold real numbers.
 {{- $map := first . -}}
 {{- $path := index . 1 -}}
 {{- $inText := last . -}}
-{{- $numeric := list "global" "replicas" "resources" "timeoutSeconds" "tolerationSeconds" "weight" "port" "extraVolumes" -}}
+{{- $numeric := list "global" "replicas" "resources" "timeoutSeconds" "tolerationSeconds" "weight" "port" "defaultMode" "mode" "expirationSeconds" "maxExpirationSeconds" "partition" "lun" -}}
 {{- range $key, $value := $map -}}
   {{- if or $inText (not (has $key $numeric)) -}}
     {{- $textual := or $inText (regexMatch "([lL]abels|[aA]nnotations|^nodeSelector|^values?)$" $key) -}}

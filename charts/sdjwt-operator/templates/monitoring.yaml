@@ -40,6 +40,8 @@ spec:
   {{- .Files.Get "files/alerts.yaml" | replace $runbook (.Values.alerts.runbookURL | default $runbook) | trim | nindent 2 }}
 {{- end }}
 {{- if (.Values.dashboard).enabled }}
+{{- /* `--reuse-values` keeps the defaults of an earlier chart, which has no label. */}}
+{{- $_ := set .Values.dashboard "labels" (dig "labels" (dict "grafana_dashboard" "1") .Values.dashboard) }}
 ---
 apiVersion: v1
 kind: ConfigMap
