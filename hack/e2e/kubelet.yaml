@@ -15,5 +15,7 @@ cgroupsPerQOS: false
 enforceNodeAllocatable: []
 makeIPTablesUtilChains: false
 imageGCHighThresholdPercent: 100
+# Or else, once one test has pulled the image, its imported copy would have to be pulled too.
+imagePullCredentialsVerificationPolicy: NeverVerify
 # A mounted Secret is this far behind at most, and half as much again.
 syncFrequency: 3s

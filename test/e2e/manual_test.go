@@ -18,8 +18,6 @@ import (
 const registry = "localhost:5000"
 
 // The pages share a registry, to which the first pushes the image.
-// Once the node has pulled it from there, it no longer starts pods from the imported copy of
-// the same image. So this file is named to run after the other tests.
 func TestTheManual(t *testing.T) {
 	server := exec.CommandContext(t.Context(), root+"/bin/e2e/registry", "-port=5000")
 	must(t, server.Start())
