@@ -22,6 +22,7 @@ type ParseCache struct {
 
 	mu      sync.Mutex
 	bytes   int
+	misses  int // of those that found no room
 	entries *simplelru.LRU[issuedText, *parsed]
 }
 
@@ -39,8 +40,8 @@ type parsed struct {
 }
 
 // NewParseCache returns a cache that takes maxBytes of memory at most. A usual
-// credential takes about 8 KiB. Those used least recently go first, and one that needs
-// more than a hundredth of the room is not kept.
+// credential takes about 8 KiB, and one that needs more than a hundredth of the room is not
+// kept. Once the cache is full, one new credential in eight displaces the least recently used.
 func NewParseCache(maxBytes int) *ParseCache {
 	c := &ParseCache{maxBytes: maxBytes}
 	// Only a size below 1 is an error. The bound is on bytes.
@@ -89,7 +90,7 @@ func (c *ParseCache) add(issued issuedText, claims Claims) {
 	// The text is held as it came and decoded. The rest is for the token and its place here.
 	const copies, overhead = 2, 1024
 	size := overhead + copies*len(issued.text) + jsonvalue.Footprint(claims)
-	if size > c.maxBytes/100 {
+	if size > c.maxBytes/100 || !c.admits(size) {
 		return
 	}
 	// A part of the caller's string would keep all of that alive, so a copy is parsed.
@@ -111,6 +112,18 @@ func (c *ParseCache) add(issued issuedText, claims Claims) {
 	for c.bytes += size; c.bytes > c.maxBytes; {
 		c.entries.RemoveOldest()
 	}
+}
+
+// admits keeps more callers than fit from displacing each other before any comes again, which
+// would cost more than having no cache.
+func (c *ParseCache) admits(size int) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.bytes+size <= c.maxBytes-c.maxBytes/100 { // its header is yet to be counted
+		return true
+	}
+	c.misses++
+	return c.misses%8 == 0
 }
 
 // signedClaims is [Token.process] for a token whose signature has matched.

@@ -3,6 +3,7 @@ package sdjwt_test
 import (
 	"fmt"
 	"runtime"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -174,12 +175,29 @@ func TestAParseCacheStaysWithinItsBytes(t *testing.T) {
 			tokens = append(tokens, forge(shape.header, fmt.Sprintf(`{"n":%d,%s}`, len(tokens), shape.members)))
 		}
 		before, cache := liveBytes(), sdjwt.NewParseCache(room)
-		for _, token := range tokens {
+		for _, token := range append(tokens, slices.Repeat(tokens[len(tokens)-1:], 8)...) {
 			padded := token + strings.Repeat(" ", 10<<10)
 			must(must(cache.Parse(padded[:len(token)], sdjwt.FormatSDJWT)).Verify(unbound()))
 		}
 		if held, first, last := liveBytes()-before, isKnown(cache, tokens[0]), isKnown(cache, tokens[len(tokens)-1]); held > room || first || !last {
 			t.Errorf("%s: %d bytes are held; the first token is known: %v; the last: %v", name, held, first, last)
 		}
+	}
+}
+
+func TestAParseCacheServesSomeOfMoreCallersThanFit(t *testing.T) {
+	cache, tokens, hits := sdjwt.NewParseCache(1<<20), make([]string, 1000), 0
+	for round := range 2 {
+		for i := range tokens {
+			if round == 0 {
+				tokens[i] = forge(plainHeader, fmt.Sprintf(`{"n":%d}`, i))
+			} else if isKnown(cache, tokens[i]) {
+				hits++
+			}
+			must(must(cache.Parse(tokens[i], sdjwt.FormatSDJWT)).Verify(unbound()))
+		}
+	}
+	if hits < 200 || hits == len(tokens) {
+		t.Errorf("%d of %d callers were known in their second turn", hits, len(tokens))
 	}
 }

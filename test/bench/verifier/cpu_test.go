@@ -38,6 +38,7 @@ func TestCPU(t *testing.T) {
 		r.contender("Verifier, a guard's call over HTTPS", connections, r.guard),
 		r.contender("Verifier, /v1/verify over HTTP", connections, func(p string) answer { return r.verify(r.plain, p) }),
 		r.contender("Verifier, /v1/verify over HTTPS, 1 connection", 1, func(p string) answer { return r.verify(r.secure, p) }),
+		r.crowd("Verifier, /v1/verify over HTTPS, more callers than its cache of parsed credentials holds", 8000),
 		tokenReview(t),
 	)
 }
@@ -47,6 +48,16 @@ func (r *rig) contender(name string, connections int, send func(presentation str
 	credential := r.corp.Issue(testissuer.Claims())
 	present := func() string { return credential.Present(testissuer.Disclosing("sub", "team", "roles")) }
 	return contender{name, r.pid, connections, present, send}
+}
+
+// crowd presents credentials in turn, whose signatures the verifier knows.
+func (r *rig) crowd(name string, size int) contender {
+	callers, next := make([]contender, size), 0
+	for i := range callers {
+		callers[i] = r.contender(name, connections, func(p string) answer { return r.verify(r.secure, p) })
+		callers[i].send(callers[i].prepare())
+	}
+	return contender{name, r.pid, connections, func() string { next++; return callers[next%size].prepare() }, callers[0].send}
 }
 
 // compare lets the floor and the contenders take turns, so that a busy machine slows
