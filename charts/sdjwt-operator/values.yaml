@@ -32,7 +32,7 @@ tls:
 
 controller:
   replicas: 1
-  gogc: "50"
+  gogc: "25"
   resources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 1Gi}

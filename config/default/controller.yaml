@@ -82,7 +82,7 @@ spec:
             - name: GOMEMLIMIT
               valueFrom:
                 resourceFieldRef: {resource: limits.memory, divisor: "1"}
-            - {name: GOGC, value: "50"}
+            - {name: GOGC, value: "25"}
           ports:
             - {name: metrics, containerPort: 9090}
             - {name: probes, containerPort: 8081}

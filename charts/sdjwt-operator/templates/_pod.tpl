@@ -95,7 +95,7 @@ readinessProbe:
 - name: GOMEMLIMIT
   valueFrom:
     resourceFieldRef: {resource: limits.memory, divisor: "1"}
-{{- with dig "gogc" (ternary "50" "200" (eq (last .) "controller")) (get (first .).Values (last .)) }}
+{{- with dig "gogc" (ternary "25" "200" (eq (last .) "controller")) (get (first .).Values (last .)) }}
 - {name: GOGC, value: {{ quote . }}}
 {{- end }}
 {{- end }}

@@ -142,7 +142,7 @@ func isRace(err error) bool {
 
 // sweep forgets what no longer holds a write back.
 func (c *Client) sweep(now time.Time) {
-	if now.Sub(c.swept) < burst*interval {
+	if now.Sub(c.swept) < interval {
 		return
 	}
 	c.swept = now
