@@ -3,6 +3,7 @@ package controllers
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -42,6 +43,7 @@ type keySource struct {
 	remote     *keyring.Remote
 	query      keystore.Query
 	version    string
+	numbered   bool
 	storeErr   error
 }
 
@@ -125,6 +127,9 @@ func (f *keyFacts) wanted(opened openedRing, signer activeSigner, longest time.D
 		Rotate: f.spec.rotate, Withdraw: f.toWithdraw(),
 		Hold: opened.contested(f.now), ActiveLost: signer.lost && f.asksForRotation(),
 		Listed: listedKeys(f.key.Status.JWKS),
+	}
+	if errors.Is(f.source.storeErr, keystore.ErrUnavailable) { // a request waits for the key that it may be meant for
+		w.Rotate = ""
 	}
 	w.Signing, w.Signed = f.signing()
 	if opened.forgetful {

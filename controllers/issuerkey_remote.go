@@ -22,7 +22,7 @@ func (r *keyReconciler) newestRemoteKey(key *v1alpha1.IssuerKey) keySource {
 		After: key.Annotations[v1alpha1.AnnotationRotate],
 	}
 	answer := r.stores.Ask(query)
-	source := keySource{query: query, version: answer.Version, storeErr: answer.Err}
+	source := keySource{query: query, version: answer.Version, numbered: answer.Numbered, storeErr: answer.Err}
 	if store := r.stores.Stores.For(query.Store, key.Namespace); store != nil {
 		source.remoteName = store.KeyName(query.Owner)
 	}
@@ -45,7 +45,8 @@ type activeSigner struct {
 	// lost says that only a person can bring the key back, and remade that spec.keyStore
 	// has another in its place.
 	lost, remade bool
-	// unconfirmed says that the store has yet to show that its newest key follows this one.
+	// unconfirmed says that the store has yet to show that its newest key follows this one,
+	// and is not part of one that was made again.
 	unconfirmed bool
 
 	// For a remote key that is not the newest: what was asked, and whether the answer is still to come.
@@ -80,7 +81,7 @@ func (r *keyReconciler) signerOf(f *keyFacts, ring *keyring.Ring) activeSigner {
 		query: query, pending: pending, fault: r.storeFault(f.key, query, answer.Err, true),
 		lost:        !pending && !unavailable,
 		remade:      sameStore && errors.Is(answer.Err, keystore.ErrReplaced),
-		unconfirmed: sameStore && !staged && (unavailable || errors.Is(answer.Err, keystore.ErrHidden)),
+		unconfirmed: sameStore && f.source.numbered && !staged && (unavailable || errors.Is(answer.Err, keystore.ErrHidden)),
 	}
 }
 

@@ -92,7 +92,7 @@ func (o *keyOutcome) status(i *keyState) (_ *v1alpha1.IssuerKeyStatus, news *met
 	if o.ring != nil {
 		status.Issuer, status.NextRotation = i.settings.Name, timeOrNil(o.ring.NextRotation(o.wanted))
 		if !o.wanted.ActiveLost || o.ring.Rotated == o.spec.rotate { // a request to replace a lost key stands until it is stored
-			status.ObservedRotate = cmp.Or(o.spec.rotate, status.ObservedRotate)
+			status.ObservedRotate = cmp.Or(o.wanted.Rotate, status.ObservedRotate)
 		}
 	}
 	if active := activeKey(o.ring); active != nil {

@@ -31,7 +31,11 @@ func (r *keyReconciler) syncKey(ctx context.Context, key *v1alpha1.IssuerKey, lo
 	if opened.ring != nil {
 		o.ring, o.encoded, o.unstored = r.advance(ctx, f, opened, o.wanted)
 	}
-	o.signer = r.signerOf(f, o.ring)
+	// The ring's steps may call for a new look at the active key. Until that is in, the last one holds.
+	if o.signer = r.signerOf(f, o.ring); o.signer.pending && o.signer.query.Thumbprint == signer.query.Thumbprint {
+		signer.query = o.signer.query
+		o.signer = signer
+	}
 	r.stores.Keep(name, f.source.query, o.signer.query)
 	r.keyQueue.At(name, o.wakeAt())
 

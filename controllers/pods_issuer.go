@@ -117,13 +117,6 @@ func (p *podIssuer) sign(ctx context.Context, name types.NamespacedName, s *slot
 	if err := o.Request.CheckPod(pod); err != nil {
 		return nil, issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v", err)
 	}
-	if store := o.judge.store; store != "" {
-		places := p.placesAt(store)
-		if err := places.Acquire(ctx, 1); err != nil {
-			return nil, err
-		}
-		defer places.Release(1)
-	}
 	key, now, err := p.keys.signerFor(ctx, o.key, o.Request.Duration)
 	if err != nil {
 		return nil, err
@@ -141,6 +134,14 @@ func (p *podIssuer) sign(ctx context.Context, name types.NamespacedName, s *slot
 		if err != nil {
 			return nil, asQuota(err)
 		}
+	}
+	if key.store != "" {
+		places := p.placesAt(key.store)
+		if err := places.Acquire(ctx, 1); err != nil {
+			s.entries.Return(statuses)
+			return nil, err
+		}
+		defer places.Release(1)
 	}
 	tokens, err := o.Request.SignForPod(key.signer, key.published, now, pod, keys, statuses)
 	if err != nil {

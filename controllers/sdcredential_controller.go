@@ -43,7 +43,7 @@ func newCredentialReconciler(o *operator, keys *keyReconciler) *credentialReconc
 // keyStoreWorkers is how many credentials are signed at once in one key store.
 const keyStoreWorkers = namespaceWorkers / 4
 
-// unseenInterval is how often to look for an SDCredential or its key in a namespace that cannot be read.
+// unseenInterval is how often to look for an SDCredential whose namespace cannot be read.
 const unseenInterval = time.Minute
 
 func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -71,7 +71,7 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 	switch {
 	case err != nil:
 		return retry(err)
-	case facts.Presence == issuer.Unseen && len(facts.Tokens) > 0 && r.watches(name.Namespace), facts.Key.Unreadable:
+	case facts.Presence == issuer.Unseen && len(facts.Tokens) > 0 && r.watches(name.Namespace):
 		return reconcile.Result{RequeueAfter: unseenInterval}, nil
 	case facts.Presence != issuer.Present:
 		r.forget(name)

@@ -30,7 +30,7 @@ func (r *credentialReconciler) readFacts(ctx context.Context, name types.Namespa
 	}
 
 	var wishErr, secretErr error
-	if f.Presence == issuer.Present {
+	if f.Credential != nil {
 		if f.Key, key = r.readKey(ctx, f.Credential); !f.Key.HandsOff {
 			f.Wish, wishErr = r.readWish(ctx, f, key)
 			f.Wish.Fault, wishErr = triage(wishErr)

@@ -65,7 +65,7 @@ func Decide(f Facts, now time.Time) Plan {
 	plan.Tokens, plan.WakeAt = f.review(now)
 	f.Tokens = plan.Tokens
 	unstored := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool { return !t.Stored })
-	if f.Presence == Deleting && unstored < 0 {
+	if f.Presence == Deleting && unstored < 0 && !f.Key.HandsOff {
 		plan.Report = f.reportDeleting(now)
 	}
 	if f.Presence != Present || f.Key.HandsOff {

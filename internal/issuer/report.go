@@ -1,7 +1,6 @@
 package issuer
 
 import (
-	"fmt"
 	"slices"
 	"time"
 
@@ -81,24 +80,14 @@ func (f *Facts) usable(now time.Time) bool {
 // unvouched returns why verifiers refuse tokens in use that are valid on record, or nil.
 func (f *Facts) unvouched(now time.Time) *Fault {
 	i := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool {
-		return t.Unvouched && t.Status == statuslist.Valid && t.ExpiresAt > now.Unix() && (f.ForPods() || f.Secret.holds(&t))
+		inUse := f.Secret.holds(&t) || f.ForPods() && t.IssuerKey == f.Key.Name
+		return inUse && t.Unvouched && t.Status == statuslist.Valid && t.ExpiresAt > now.Unix()
 	})
 	if i < 0 {
 		return nil
 	}
 	return Faultf(v1alpha1.ReasonWriteFailed, "The status list %s cannot be signed anew or stored, so verifiers refuse its tokens; "+
 		"the events of IssuerKey %s say why, and this is retried", f.Tokens[i].List, f.Tokens[i].IssuerKey)
-}
-
-// reportDeleting is for an object that a finalizer keeps.
-func (f *Facts) reportDeleting(now time.Time) *Report {
-	fault := Faultf(v1alpha1.ReasonRevoked, "It is being deleted, which revokes its tokens; a finalizer holds it back")
-	if note := f.unlistedNote(now); note != "" {
-		fault.Message += ". But " + note
-	}
-	r := &Report{Status: *f.Credential.Status.DeepCopy(), NotReady: fault, NotRenewable: fault}
-	r.Status.ObservedGeneration, r.Status.UnlistedUntil = f.Credential.Generation, unixOrNil(f.unlistedUntil(now))
-	return r
 }
 
 // tendedElsewhere reports whether to leave a status to the install that watches the key. If there
@@ -133,79 +122,4 @@ func (p *Plan) wakeFor(r *Report, fault *Fault, now time.Time) {
 	if fault != nil && fault.Reason == v1alpha1.ReasonQuotaExceeded {
 		p.wake(now.Add(retryInterval))
 	}
-}
-
-// unlistedUntil returns the Unix time at which the last token with no status entry
-// expires, or 0.
-func (f *Facts) unlistedUntil(now time.Time) int64 {
-	return max(f.storedUnlistedUntil(), f.fetchedUnlistedUntil(now))
-}
-
-func (f *Facts) storedUnlistedUntil() (until int64) {
-	if t := f.Credential.Status.UnlistedUntil; t != nil {
-		until = t.Unix()
-	}
-	if r := f.Secret.Receipt; r != nil {
-		if until = max(until, r.UnlistedUntil); r.Entry() == nil {
-			until = max(until, r.ExpiresAt)
-		}
-	}
-	return until
-}
-
-// unlistedNote warns of a token that no status can stop, or is "".
-func (f *Facts) unlistedNote(now time.Time) string {
-	until := time.Unix(f.unlistedUntil(now), 0)
-	if !until.After(now) {
-		return ""
-	}
-	return fmt.Sprintf("a token has no status entry and is accepted until it expires at %s; to stop it sooner, withdraw the key that signed it with the IssuerKey's annotation %s",
-		stamp(until), v1alpha1.AnnotationRevokeKeys)
-}
-
-// stopped returns what spec.state does, or nil.
-func (f *Facts) stopped(now time.Time) *Fault {
-	state := f.Credential.Spec.State
-	switch note := f.unlistedNote(now); {
-	case state != v1alpha1.StateSuspended && state != v1alpha1.StateRevoked:
-		return nil
-	case f.listsOutOfReach() && !f.readyBecause(string(state)):
-		return Faultf(v1alpha1.ReasonIssuerNotReady, "spec.state is %s, but its tokens still pass: their status list is in the namespace %s, "+
-			"which is not watched or cannot be read", state, f.Key.Name.Namespace)
-	case note != "":
-		return Faultf(string(state), "Nothing more is issued, but %s", note)
-	case state == v1alpha1.StateSuspended:
-		return Faultf(v1alpha1.ReasonSuspended, "Its tokens are suspended; set spec.state to Active to lift that")
-	}
-	return Faultf(v1alpha1.ReasonRevoked, "Its tokens are revoked for good; delete this SDCredential and create it again for new ones")
-}
-
-// listsOutOfReach reports that tokens were issued, and that this install cannot set their status.
-func (f *Facts) listsOutOfReach() bool {
-	return (f.Key.Unwatched || f.Key.Unreadable) && len(f.Tokens) == 0 && f.Credential.Status.Revision > 0
-}
-
-// readyBecause reports whether the stored condition Ready has this reason.
-func (f *Facts) readyBecause(reason string) bool {
-	ready := meta.FindStatusCondition(f.Credential.Status.Conditions, v1alpha1.ConditionReady)
-	return ready != nil && ready.Reason == reason
-}
-
-// refusal returns why the wish cannot be signed, or nil. If that is for want of a grant,
-// it adds what becomes of the tokens.
-func (f *Facts) refusal(now time.Time) *Fault {
-	fault := f.Wish.Fault
-	if fault == nil || fault.Reason != v1alpha1.ReasonNotGranted {
-		return fault
-	}
-	message := fault.Message
-	if i := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool { return t.UngrantedAt != 0 && f.Grants[t.IssuerKey] != nil }); i >= 0 {
-		t := f.Tokens[i]
-		message += fmt.Sprintf(". Its tokens are suspended, and are revoked at %s unless a grant allows them again",
-			stamp(time.Unix(t.UngrantedAt, 0).Add(f.Grants[t.IssuerKey].Grace)))
-	}
-	if note := f.unlistedNote(now); note != "" {
-		message += ". Meanwhile " + note
-	}
-	return &Fault{fault.Reason, message}
 }

@@ -58,6 +58,14 @@ func (c *Cache) Unreadable(name string) bool {
 	return n != nil && n.unreadable()
 }
 
+// OnChange has changed called whenever [Cache.Unreadable] has a new answer for a namespace.
+// Call it before [Cache.Start].
+func (c *Cache) OnChange(changed func(namespace string)) {
+	for name, n := range c.namespaces {
+		n.changed = func() { changed(name) }
+	}
+}
+
 // Get fails with Forbidden in an unreadable namespace.
 func (c *Cache) Get(ctx context.Context, key client.ObjectKey, object client.Object, options ...client.GetOption) error {
 	if err := c.checkReadable(ctx, key.Namespace); err != nil {

@@ -12,6 +12,7 @@ type namespace struct {
 	name     string
 	refused  atomic.Int32
 	lastRead atomic.Pointer[time.Time] // when a refused feed last got a listing
+	changed  func()                    // may be nil
 }
 
 func (n *namespace) unreadable() bool { return n.refused.Load() > 0 }
@@ -25,11 +26,20 @@ func (n *namespace) returning() bool {
 func (n *namespace) feedRefused(cause error) {
 	if n.refused.Add(1) == 1 {
 		log.Log.Error(cause, "a namespace cannot be read, and is not served until it can; restore it and its Roles, or take it out of --namespaces", "namespace", n.name)
+		n.tell()
 	}
 }
 
 func (n *namespace) feedRestored() {
 	if n.refused.Add(-1) == 0 {
 		log.Log.Info("a namespace can be read again", "namespace", n.name)
+		n.tell()
+	}
+}
+
+// tell does not wait, since the listener may read the cache that this feed has yet to fill.
+func (n *namespace) tell() {
+	if n.changed != nil {
+		go n.changed()
 	}
 }

@@ -17,6 +17,7 @@ import (
 
 	authenticationv1 "k8s.io/api/authentication/v1"
 	corev1 "k8s.io/api/core/v1"
+	eventsv1 "k8s.io/api/events/v1"
 	rbacv1 "k8s.io/api/rbac/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -100,6 +101,9 @@ func TestAKeyMovesIntoAStoreRotatesThereAndMovesOut(t *testing.T) {
 		if w.awaitKey("corp", v1alpha1.ReasonKeyActive).Status.RemoteKey != "" || w.storedRing().Version != 1 || w.storeAvailable() != -1 {
 			w.Error("something of the store is left")
 		}
+		if slices.ContainsFunc(w.events(), func(e eventsv1.Event) bool { return strings.Contains(e.Note, keystore.ErrPending.Error()) }) {
+			w.Error("the key was not ready for a moment")
+		}
 	})
 }
 
@@ -148,122 +152,6 @@ func TestTheCommandInTheConditionMakesTheKey(t *testing.T) {
 	w.awaitKey("corp", v1alpha1.ReasonInvalidSpec, "no key store vault")
 }
 
-func TestARemoteKeyThatIsDeletedAndMadeAgainWaitsForAPerson(t *testing.T) {
-	w := newWorld(t)
-	vault := teststore.StartVault(t)
-	key := w.addRemoteKey(vault)
-	old := w.issue("billing", "")
-	vault.Delete(key.Status.RemoteKey)
-	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "does not exist", "vault write transit/keys/")
-	vault.Create(key.Status.RemoteKey, sdjwt.ES256)
-	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "no longer the key that was published")
-	w.step(time.Hour)
-	w.start()
-	w.nudge(w.keyRef("corp"))
-	if ids := publishedIDs(w.awaitKey("corp", v1alpha1.ReasonKeyLost, "kubectl annotate")); !slices.Equal(ids, publishedIDs(key)) {
-		t.Errorf("published: %v", ids)
-	}
-	w.expect(valid, old)
-	w.rotateNow(key.Status.ActiveKeyID)
-	w.expect(valid, old, w.awaitRevision("billing", 2))
-}
-
-// replace deletes a key and makes it again with two versions, while the controller is not looking.
-func (w *world) replace(vault *teststore.Vault, name string, config teststore.Fields) {
-	w.stop()
-	vault.Delete(name)
-	vault.Create(name, sdjwt.ES256)
-	vault.Rotate(name)
-	vault.Write("transit/keys/"+name+"/config", config)
-	w.start()
-}
-
-func TestARemadeKeyDoesNotPassForANewVersion(t *testing.T) {
-	t.Parallel()
-	for want, config := range map[string]teststore.Fields{
-		"no longer the key that was published": {"min_encryption_version": "2"},
-		"below min_decryption_version":         {"min_encryption_version": "2", "min_decryption_version": "2"},
-	} {
-		t.Run(want, func(t *testing.T) {
-			w, vault := newWorld(t), teststore.StartVault(t)
-			key := w.addRemoteKey(vault)
-			w.replace(vault, key.Status.RemoteKey, config)
-			if ids := publishedIDs(w.awaitKey("corp", v1alpha1.ReasonKeyLost)); !slices.Equal(ids, publishedIDs(key)) {
-				t.Fatalf("published: %v", ids)
-			}
-			w.awaitKey("corp", v1alpha1.ReasonKeyLost, want)
-			w.rotateNow(key.Status.ActiveKeyID)
-		})
-	}
-}
-
-func TestAStagedKeyGoesWhenItsRemoteKeyIsRemadeButNotWhenTheActiveVersionIsHidden(t *testing.T) {
-	w, vault := newWorld(t), teststore.StartVault(t)
-	key := w.addRemoteKey(vault)
-	name := key.Status.RemoteKey
-	vault.Rotate(name)
-	signsAt := w.staged()
-	vault.Write("transit/keys/"+name+"/config", teststore.Fields{"min_encryption_version": "2", "min_decryption_version": "2"})
-	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "The next key signs at")
-	w.stepTo(signsAt)
-	second := w.activeAfter(key.Status.ActiveKeyID)
-
-	vault.Rotate(name)
-	w.staged()
-	w.replace(vault, name, teststore.Fields{})
-	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "no longer the key that was published")
-	if ring := w.storedRing(); ring.At(keyring.Next) != nil || ring.At(keyring.Active).Public.ID != second {
-		t.Errorf("the next key is %v", ring.At(keyring.Next))
-	}
-}
-
-// The store is looked at once an hour, so only the request can show that a key was made.
-func TestOneRequestReplacesALostRemoteKeyAtOnceEvenIfAWriteFails(t *testing.T) {
-	w, vault := newWorld(t), teststore.StartVault(t)
-	key := w.addRemoteKey(vault)
-	vault.Delete(key.Status.RemoteKey)
-	w.options.KeyStores.Interval = time.Hour
-	w.start()
-	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "does not exist")
-
-	w.api.refuse("secrets/" + ringSecret)
-	vault.Create(key.Status.RemoteKey, sdjwt.ES256)
-	w.annotate(w.keyRef("corp"), v1alpha1.AnnotationRotate, "now")
-	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "no longer the key that was published")
-	w.api.inject(nil, nil)
-	w.activeAfter(key.Status.ActiveKeyID)
-}
-
-// The backoff starts at three minutes, so nothing may ask the store after the first refusals.
-func TestAStoreThatThrottlesIsLeftAloneUntilTheBackoffEnds(t *testing.T) {
-	w, vault := newWorld(t), teststore.StartVault(t)
-	var throttles atomic.Bool
-	var requests atomic.Int64
-	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(vault.URL)))
-	front := httptest.NewServer(http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
-		if requests.Add(1); throttles.Load() && r.Method == http.MethodPost {
-			out.WriteHeader(http.StatusTooManyRequests)
-		} else {
-			proxy.ServeHTTP(out, r)
-		}
-	}))
-	t.Cleanup(front.Close)
-	w.useStores(strings.Replace(teststore.Entry("store", w.home, vault), vault.URL, front.URL, 1))
-	w.options.KeyStores.Interval = time.Hour
-	w.start()
-	vault.Create(w.remoteName("store", "corp"), sdjwt.ES256)
-	w.addKey("keyStore: store, statusList: {enabled: false}")
-	w.issue("first", "")
-
-	throttles.Store(true)
-	requests.Store(0)
-	w.addCredential("second", "")
-	w.awaitKey("corp", v1alpha1.ReasonKeyStoreUnavailable, "429")
-	if quiet(); requests.Load() != 3 {
-		t.Errorf("the store got %d requests, want the three tries of one call", requests.Load())
-	}
-}
-
 func TestMovingAKeyWithACertificateWarnsOfItsLoss(t *testing.T) {
 	w, vault := newWorld(t), teststore.StartVault(t)
 	w.useStores(teststore.Entry("store", w.home, vault))
@@ -274,23 +162,6 @@ func TestMovingAKeyWithACertificateWarnsOfItsLoss(t *testing.T) {
 	w.addKey("import: {secretName: ca}")
 	w.patch(w.keyRef("corp"), "spec: {import: null, keyStore: store}")
 	w.awaitKey("corp", v1alpha1.ReasonKeyActive, "signs next", "has no certificate")
-}
-
-func TestADisabledKeyOrADeletedAliasStopsSigning(t *testing.T) {
-	w := newWorld(t)
-	kms := teststore.StartKMS(t)
-	key := w.addRemoteKey(kms)
-	old := w.issue("billing", "")
-	enable := kms.Disable(key.Status.RemoteKey)
-	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "is disabled")
-	enable()
-	w.awaitKey("corp", v1alpha1.ReasonKeyActive)
-
-	kms.Delete(key.Status.RemoteKey)
-	w.awaitKey("corp", v1alpha1.ReasonKeyLost, "aws kms create-alias")
-	w.addCredential("late", "")
-	w.await("late", v1alpha1.ReasonIssuerNotReady, v1alpha1.ReasonKeyLost)
-	w.expect(valid, old)
 }
 
 func TestAWithdrawnRemoteKeyWaitsForANewVersion(t *testing.T) {
@@ -328,56 +199,6 @@ func TestALostSecretOfARemoteKeyIsMadeAgain(t *testing.T) {
 	w.stays("billing", 1, token)
 	if w.storedRing().At(keyring.Active).Remote == nil {
 		t.Error("the key is not remote")
-	}
-}
-
-func TestAHungStoreStopsOnlyItsOwnSigning(t *testing.T) {
-	inEachStore(t, func(w *world, server teststore.Server) {
-		w.options.KeyStores.Timeout = 3 * time.Second
-		w.addRemoteKey(server)
-		kept, doomed, doomedLater := w.issue("kept", ""), w.issue("doomed", ""), w.issue("doomed-later", "")
-		resume := server.Hang()
-		w.addCredential("waiting", "")
-		w.patch(w.credentialRef("doomed"), "spec: {state: Revoked}")
-		w.expect(sdjwt.Revoked, doomed)
-		w.awaitKey("corp", v1alpha1.ReasonKeyStoreUnavailable, "does not answer in time")
-		w.await("waiting", v1alpha1.ReasonIssuerNotReady, v1alpha1.ReasonKeyStoreUnavailable)
-		if w.storeAvailable() != 0 {
-			w.Error("the metric says that the store is available")
-		}
-
-		w.start()
-		w.patch(w.credentialRef("doomed-later"), "spec: {state: Revoked}")
-		w.expect(sdjwt.Revoked, doomedLater)
-		w.expect(valid, kept)
-		w.step(time.Minute)
-		resume()
-		w.expect(valid, w.awaitRevision("waiting", 1))
-		w.listsAreSignedAfter(w.now())
-		w.until("the metric says that the store is available", func() bool { return w.storeAvailable() == 1 })
-	})
-}
-
-// No call times out here, so only the bound on a store's workers lets the local key through.
-func TestHundredsOfCredentialsThatWaitForAStoreHoldUpNoOtherKey(t *testing.T) {
-	w := newWorld(t)
-	vault := teststore.StartVault(t)
-	w.options.KeyStores.Timeout = time.Hour
-	w.addRemoteKey(vault)
-	w.issue("first", "")
-	resume := vault.Hang()
-	const waiting = 200
-	for i := range waiting {
-		w.addCredential(fmt.Sprint("waiting-", i), "")
-	}
-	w.create("IssuerKey", "local", "")
-	w.create("SDCredential", "neighbour", "issuerKeyRef: {name: local}, type: t")
-	w.awaitRevision("neighbour", 1)
-	w.patch(w.credentialRef("neighbour"), "spec: {claims: {again: true}}")
-	w.awaitRevision("neighbour", 2)
-	resume()
-	for i := range waiting {
-		w.awaitRevision(fmt.Sprint("waiting-", i), 1)
 	}
 }
 

@@ -207,17 +207,40 @@ func TestAListWriteWhoseAnswerIsLostStopsPodsOnlyForAMoment(t *testing.T) {
 	token := w.fetch("billing", p)
 	quiet()
 
-	lost := false
-	w.api.inject(func(write string) fault {
-		if lost || !strings.Contains(write, "statuslists") {
-			return noFault
-		}
-		lost = true
-		return unheard
-	}, nil)
+	w.api.loseOneAnswer("statuslists")
 	w.patch(w.credentialRef("billing"), "spec: {state: Suspended}")
 	w.expect(sdjwt.Suspended, token)
 	w.until("the other credential can be fetched", func() bool { w.step(2 * time.Second); return w.try("search", p).Error == "" })
+}
+
+func TestABlockThatWasStoredUnheardSendsNoPodForANewToken(t *testing.T) {
+	w := newPodWorld(t)
+	w.addKey("holders: Pods")
+	w.offer("billing", "")
+	w.offer("search", "")
+	p := w.addPod("one", "billing")
+	w.fetch("search", p)
+	quiet()
+	w.api.loseOneAnswer("statuslists")
+	w.refused("when its block seems lost", w.try("billing", p), 503, "temporarily_unavailable", "status list")
+	w.until("a pod is served", func() bool { w.step(2 * time.Second); return w.try("billing", p).Error == "" })
+	if quiet(); w.await("billing", v1alpha1.ReasonIssued).Status.Revision != 1 {
+		t.Error("the revision has changed")
+	}
+}
+
+func TestAFormerKeysListDoesNotCountForPods(t *testing.T) {
+	w := newPodWorld(t)
+	w.addKey("holders: Pods")
+	w.create("IssuerKey", "next", "holders: Pods")
+	w.offer("billing", "duration: 30d")
+	w.fetch("billing", w.addPod("one", "billing"))
+	w.patch(w.credentialRef("billing"), "spec: {issuerKeyRef: {name: next}}")
+	w.delete(w.keyRef("corp"))
+	quiet()
+	w.step(25 * time.Hour)
+	quiet()
+	w.await("billing", v1alpha1.ReasonIssued)
 }
 
 func TestTheRevisionChangesWhenPodsShouldFetchAnew(t *testing.T) {
@@ -271,6 +294,16 @@ func TestRevocationWithNoStatusListSaysUntilWhenPodsTokensPass(t *testing.T) {
 	w.nudge(w.credentialRef("billing"))
 	w.await("billing", v1alpha1.ReasonRevoked, "no status entry", until)
 	w.expect(valid, token)
+}
+
+func TestADeletionWithNoStatusListSaysUntilWhenPodsTokensPass(t *testing.T) {
+	w := newPodWorld(t)
+	w.addKey("holders: Pods, statusList: {enabled: false}")
+	w.offer("billing", "duration: 1h")
+	w.patch(w.credentialRef("billing"), "metadata: {finalizers: [example.com/keep]}")
+	w.step(3 * time.Hour)
+	w.delete(w.credentialRef("billing"))
+	w.await("billing", v1alpha1.ReasonRevoked, "no status entry", w.now().Add(time.Hour).UTC().Format(time.RFC3339))
 }
 
 func TestPodsWaitOutAKeyStoreThatHangs(t *testing.T) {

@@ -45,6 +45,18 @@ func (t *tap) refuse(text string) {
 	}, nil)
 }
 
+// loseOneAnswer lets the next write that contains text land, and seem to fail.
+func (t *tap) loseOneAnswer(text string) {
+	lost := false
+	t.inject(func(write string) fault {
+		if lost || !strings.Contains(write, text) {
+			return noFault
+		}
+		lost = true
+		return unheard
+	}, nil)
+}
+
 // drain returns the writes since the last call, events aside.
 func (t *tap) drain() []string {
 	t.mu.Lock()

@@ -35,8 +35,8 @@ func TestTenantsHearThatTheirKeysNamespaceCannotBeRead(t *testing.T) {
 	w.api.dropWatches()
 	w.until("the controller has noticed", func() bool { return w.metric("sdjwt_namespace_readable") == 1 })
 
+	w.await("tenant/renewed", v1alpha1.ReasonIssuerNotReady, "cannot be read")
 	w.step(50 * time.Minute)
-	w.awaitCondition("tenant/renewed", v1alpha1.ConditionRenewable, v1alpha1.ReasonIssuerNotReady, "cannot be read")
 	w.patch(w.credentialRef("tenant/revoked"), "spec: {state: Revoked}")
 	w.await("tenant/revoked", v1alpha1.ReasonWriteFailed, "reading the status list")
 	w.start()
@@ -57,7 +57,32 @@ func TestAnInstallThatCannotSeeTheListDoesNotSayRevoked(t *testing.T) {
 	w.start()
 	w.patch(w.credentialRef("tenant/billing"), "spec: {state: Revoked}")
 	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "its tokens still pass")
+	w.patch(w.credentialRef("tenant/billing"), "metadata: {finalizers: [example.com/keep]}")
+	w.delete(w.credentialRef("tenant/billing"))
+	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "being deleted, but its tokens still pass")
 	w.expect(valid, token)
+}
+
+func TestPodsGetNothingUnderAKeyThatCannotBeRead(t *testing.T) {
+	w := newPodWorld(t, withRoles)
+	w.check(cluster.Client.Create(w.Context(), &rbacv1.ClusterRoleBinding{
+		ObjectMeta: w.meta(w.user), RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: "system:auth-delegator"},
+		Subjects: []rbacv1.Subject{{Kind: "User", Name: w.user}},
+	}))
+	w.addKey("holders: Pods, grants: [{namespaces: [$tenant]}]")
+	w.addCredential("tenant/billing", forPods)
+	w.until("it has its Secret", func() bool { return w.read(w.secretRef("tenant/billing")) == nil })
+	w.trust(w.secret("tenant/billing").Data["ca.crt"])
+	p := w.addPod("tenant/one", "billing")
+	w.until("a pod is served", func() bool { w.step(2 * time.Second); return w.try("tenant/billing", p).Error == "" })
+
+	w.delete(w.rightsIn(w.home))
+	quiet()
+	w.api.dropWatches()
+	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "cannot be read")
+	w.refused("without the key's grants", w.try("tenant/billing", p), 503, "temporarily_unavailable", "cannot be read")
+	w.restore(w.rightsIn(w.home))
+	w.until("a pod is served again", func() bool { w.step(2 * time.Second); return w.try("tenant/billing", p).Error == "" })
 }
 
 // Receipts alone have some of that list's records, and an unreadable namespace may hold more.

@@ -31,7 +31,7 @@ var meanings = map[string]string{
 	v1alpha1.ReasonContested:           "Something else keeps changing what the operator writes, so the operator has slowed down.",
 	v1alpha1.ReasonExpired:             "Its tokens ran out before they were renewed, so verifiers refuse them.",
 	v1alpha1.ReasonSuspended:           "Someone has paused it with spec.state, which can be set back to Active.",
-	v1alpha1.ReasonRevoked:             "Someone has revoked it with spec.state, which is final.",
+	v1alpha1.ReasonRevoked:             "Someone has revoked it with spec.state, or has deleted it. Either is final.",
 }
 
 // policyMeanings take the place of meanings for a PresentationPolicy.

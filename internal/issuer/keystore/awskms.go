@@ -114,7 +114,7 @@ func (a *awsKMS) PublicKey(ctx context.Context, name, version string) (Version, 
 	if err != nil {
 		return Version{}, errNoPublicKey
 	}
-	return Version{*answer.KeyId, public}, nil
+	return Version{ID: *answer.KeyId, Public: public}, nil
 }
 
 var errNotForSigning = fmt.Errorf("%w: its usage must be SIGN_VERIFY", ErrUnfit)

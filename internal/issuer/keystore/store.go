@@ -39,6 +39,8 @@ type Store interface {
 type Version struct {
 	ID     string
 	Public crypto.PublicKey
+	// Numbered says that a key which is made again under its name gets the same IDs.
+	Numbered bool
 }
 
 // What a store can say of a key. All but the last read as the end of a sentence about it.

@@ -159,7 +159,7 @@ func (k *transitKey) version(id string) (Version, error) {
 	case number < k.MinSigning:
 		err = fmt.Errorf("%w: its version %d is below min_encryption_version", ErrDisabled, number)
 	}
-	return Version{id, public}, err
+	return Version{ID: id, Public: public, Numbered: true}, err
 }
 
 var errNoPublicKey = fmt.Errorf("%w: it has no public key of a supported kind", ErrUnfit)

@@ -134,7 +134,7 @@ func (w *watch) look(before Answer) Answer {
 	if same {
 		return w.last()
 	}
-	return Answer{Key: key, Version: found.ID, Proof: proof}
+	return Answer{Key: key, Version: found.ID, Numbered: found.Numbered, Proof: proof}
 }
 
 // attempts is how often a call is tried within its deadline, so that one lost connection

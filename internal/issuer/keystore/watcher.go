@@ -46,6 +46,8 @@ type Answer struct {
 	Key *sdjwt.PrivateKey
 	// Version is the key's. With an error it is the one that has failed to sign, or empty.
 	Version string
+	// Numbered is that of [Version].
+	Numbered bool
 	// Proof is the key's own word that it is the owner's. See [Proves].
 	Proof []byte
 	Err   error

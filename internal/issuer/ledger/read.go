@@ -122,7 +122,7 @@ func (l *Ledger) merge(object *v1alpha1.StatusList) {
 			l.close(s)
 		}
 	}
-	held := l.takeRecords(s, records.Tokens)
+	held := l.takeRecords(s, records.Tokens, theirs)
 	s.lastExpiry = max(s.lastExpiry, records.LastExpiry)
 	if known {
 		s.compare(spec, theirs, held)
@@ -136,8 +136,8 @@ func (l *Ledger) merge(object *v1alpha1.StatusList) {
 }
 
 // takeRecords adds the records that a list lacks. It returns those that are stored as
-// the list has them.
-func (l *Ledger) takeRecords(s *list, stored []storedRecord) (held map[*record]bool) {
+// the list has them. statuses are the stored ones, or nil.
+func (l *Ledger) takeRecords(s *list, stored []storedRecord, statuses *statuslist.List) (held map[*record]bool) {
 	held = make(map[*record]bool, len(stored))
 	for _, theirs := range stored {
 		if !s.holds(theirs.Indices) {
@@ -147,6 +147,9 @@ func (l *Ledger) takeRecords(s *list, stored []storedRecord) (held map[*record]b
 		if r == nil {
 			r = l.add(s, theirs.owner(), theirs.Entry)
 			r.Hold = theirs.Hold
+			if r.status() == statuslist.Revoked && statuses != nil && statuses.Check(r.Indices[0]) == nil {
+				r.Content = "" // it was given up unused, after a write that only seemed to fail
+			}
 			if r.status() == statuslist.Suspended && r.UngrantedAt == 0 { // the first layout knows no other reason
 				r.Paused, theirs.Paused = true, true
 			}

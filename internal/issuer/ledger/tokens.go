@@ -25,8 +25,8 @@ type Token struct {
 	// Restoring says that its list comes from a backup, so that its owner may be yet to
 	// come back, with a new UID.
 	Restoring bool
-	// Stored says that the API server has all of the above. If it has not, Failure is
-	// why the list's last write failed, or nil.
+	// Stored says that the API server has all of the above. Failure is why the list's
+	// last write failed, or nil; a change that is made now would meet it too.
 	Stored  bool
 	Failure error
 	// Unvouched says that the signed list has expired or is behind, so that verifiers refuse
@@ -78,10 +78,7 @@ func (l *Ledger) tokenOf(r *record, now time.Time) (Token, bool) {
 	key := l.Key(r.list.key)
 	t := Token{
 		Entry: r.Entry, IssuerKey: r.list.key, UID: r.owner.UID, Status: r.status(), Hold: r.Hold, URI: r.list.uri,
-		Restoring: r.list.restoring(key, now), Stored: r.stored(), Unvouched: r.unvouched(),
-	}
-	if !t.Stored {
-		t.Failure = r.list.pace.failure
+		Restoring: r.list.restoring(key, now), Stored: r.stored(), Failure: r.list.pace.failure, Unvouched: r.unvouched(),
 	}
 	if r.spare != nil {
 		t.Spare = new(*r.spare)
