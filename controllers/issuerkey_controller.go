@@ -128,13 +128,8 @@ func (r *keyReconciler) sync(ctx context.Context, name types.NamespacedName, lon
 	}
 	r.issuers.set(name, after)
 	if after == nil || after.summary() != before.summary() {
-		r.wakeDependants(ctx, name)
+		r.ledger.Wake(name)
+		r.wake(ctx, r.credentialQueue.Later, using(usesKey, name))
 	}
 	return err
-}
-
-// wakeDependants has a key's lists and credentials looked at.
-func (o *operator) wakeDependants(ctx context.Context, key types.NamespacedName) {
-	o.ledger.Wake(key)
-	o.wake(ctx, o.credentialQueue.Later, using(usesKey, key))
 }

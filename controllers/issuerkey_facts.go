@@ -128,7 +128,8 @@ func (f *keyFacts) wanted(opened openedRing, signer activeSigner, longest time.D
 		Hold: opened.contested(f.now), ActiveLost: signer.lost && f.asksForRotation(),
 		Listed: listedKeys(f.key.Status.JWKS),
 	}
-	if errors.Is(f.source.storeErr, keystore.ErrUnavailable) { // a request waits for the key that it may be meant for
+	// A request waits until the store has said what it is to replace, and with what.
+	if errors.Is(f.source.storeErr, keystore.ErrUnavailable) || signer.unconfirmed && !signer.lost {
 		w.Rotate = ""
 	}
 	w.Signing, w.Signed = f.signing()

@@ -117,6 +117,12 @@ func (p *podIssuer) sign(ctx context.Context, name types.NamespacedName, s *slot
 	if err := o.Request.CheckPod(pod); err != nil {
 		return nil, issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v", err)
 	}
+	if o.judge.store != "" { // so that few hold entries while they wait for a store that may fail them
+		if err := s.signing.Acquire(ctx, 1); err != nil {
+			return nil, err
+		}
+		defer s.signing.Release(1)
+	}
 	key, now, err := p.keys.signerFor(ctx, o.key, o.Request.Duration)
 	if err != nil {
 		return nil, err

@@ -4,6 +4,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/semaphore"
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -16,6 +17,7 @@ type slot struct {
 	offer   atomic.Pointer[offer]
 	failure atomic.Pointer[podFailure]
 	entries *ledger.Dispenser
+	signing *semaphore.Weighted // for a key in a store
 }
 
 // An offer is a [issuer.Offer] with what it was made from.
@@ -45,7 +47,7 @@ func (s *slot) recentFailure(now time.Time) *issuer.Fault {
 func (p *podIssuer) slotOf(name types.NamespacedName) *slot {
 	value, ok := p.offers.Load(name)
 	if !ok {
-		value, _ = p.offers.LoadOrStore(name, &slot{entries: p.ledger.NewDispenser()})
+		value, _ = p.offers.LoadOrStore(name, &slot{entries: p.ledger.NewDispenser(), signing: semaphore.NewWeighted(keyStorePods)})
 	}
 	return value.(*slot)
 }

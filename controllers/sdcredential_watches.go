@@ -117,6 +117,22 @@ func (r *credentialReconciler) namespaceChanged(ctx context.Context, c change) {
 	}
 }
 
+// readabilityChanged wakes all that depends on a key in a namespace, whether or not that key is known.
+func (o *operator) readabilityChanged(ctx context.Context, namespace string) {
+	o.issuers.each(func(key types.NamespacedName, _ *keyState) {
+		if key.Namespace == namespace {
+			o.ledger.Wake(key)
+		}
+	})
+	credentials, err := o.credentials(ctx)
+	logUnlisted(ctx, err)
+	for i := range credentials {
+		if c := &credentials[i]; c.Spec.IssuerKeyRef.From(c.Namespace).Namespace == namespace {
+			o.credentialQueue.Later(client.ObjectKeyFromObject(c))
+		}
+	}
+}
+
 // wake adds the credentials that match to their queue.
 func (o *operator) wake(ctx context.Context, add func(types.NamespacedName), match client.ListOption) {
 	credentials, err := o.credentials(ctx, match)

@@ -108,13 +108,7 @@ func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 	if err := addIndexes(ctx, mgr.GetFieldIndexer()); err != nil {
 		return err
 	}
-	cache.OnChange(func(namespace string) {
-		o.issuers.each(func(key types.NamespacedName, _ *keyState) {
-			if key.Namespace == namespace {
-				o.wakeDependants(ctx, key)
-			}
-		})
-	})
+	cache.OnChange(func(namespace string) { o.readabilityChanged(ctx, namespace) })
 	keys := &keyReconciler{operator: o}
 	credentials := newCredentialReconciler(o, keys)
 	return errors.Join(

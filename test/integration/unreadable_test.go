@@ -49,6 +49,20 @@ func TestTenantsHearThatTheirKeysNamespaceCannotBeRead(t *testing.T) {
 	w.awaitRevision("tenant/renewed", 2)
 }
 
+func TestTenantsHearThatTheirKeysNamespaceIsBackWithoutTheKey(t *testing.T) {
+	w := newWorld(t, withRoles)
+	w.addKey("grants: [{namespaces: [$tenant]}]")
+	w.issue("tenant/billing", "")
+	w.stop()
+	w.delete(w.rightsIn(w.home), w.keyRef("corp"), &w.lists()[0])
+	w.patch(w.credentialRef("tenant/billing"), "spec: {state: Revoked}")
+	quiet()
+	w.start()
+	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "its tokens still pass")
+	w.restore(w.rightsIn(w.home))
+	w.await("tenant/billing", v1alpha1.ReasonRevoked)
+}
+
 func TestAnInstallThatCannotSeeTheListDoesNotSayRevoked(t *testing.T) {
 	w := newWorld(t)
 	w.addKey("grants: [{namespaces: [$tenant]}]")

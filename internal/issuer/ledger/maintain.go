@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -37,11 +38,7 @@ func (l *Ledger) Maintain(ctx context.Context, name types.NamespacedName, admit 
 		return Outcome{}, err
 	}
 	key, now, outcome := l.Key(s.key), l.Now(), Outcome{Key: s.key}
-	if err != nil {
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.failed(s, fmt.Errorf("reading the status list %s: %w", name.Name, err), &outcome)
-		l.noteLapse(s, true, now)
+	if l.noteRead(s, err, now, &outcome); err != nil {
 		return outcome, nil
 	}
 	if key.Standing == Foreign {
@@ -76,6 +73,20 @@ func (l *Ledger) Maintain(ctx context.Context, name types.NamespacedName, admit 
 	}
 	return outcome, nil
 }
+
+// noteRead has a list that cannot be read fail as a write would, until it can be read again.
+func (l *Ledger) noteRead(s *list, err error, now time.Time, outcome *Outcome) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if err != nil {
+		l.failed(s, fmt.Errorf("%w %s: %w", errUnread, s.name.Name, err), outcome)
+		l.noteLapse(s, true, now)
+	} else if errors.Is(s.pace.failure, errUnread) {
+		s.pace.failure, s.pace.failures = nil, 0
+	}
+}
+
+var errUnread = errors.New("reading the status list")
 
 // noteLapse tells the owners when a list's signature has expired and cannot be made anew, and
 // when that is over. One that is only about to be signed, as after a long stop, is no news.

@@ -147,7 +147,7 @@ func (l *Ledger) takeRecords(s *list, stored []storedRecord, statuses *statuslis
 		if r == nil {
 			r = l.add(s, theirs.owner(), theirs.Entry)
 			r.Hold = theirs.Hold
-			if r.status() == statuslist.Revoked && statuses != nil && statuses.Check(r.Indices[0]) == nil {
+			if r.status() == statuslist.Revoked && !s.inherited && statuses != nil && statuses.Check(r.Indices[0]) == nil {
 				r.Content = "" // it was given up unused, after a write that only seemed to fail
 			}
 			if r.status() == statuslist.Suspended && r.UngrantedAt == 0 { // the first layout knows no other reason
