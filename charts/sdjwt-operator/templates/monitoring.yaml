@@ -41,12 +41,12 @@ spec:
 {{- end }}
 {{- if (.Values.dashboard).enabled }}
 {{- /* `--reuse-values` keeps the defaults of an earlier chart, which has no label. */}}
-{{- $_ := set .Values.dashboard "labels" (dig "labels" (dict "grafana_dashboard" "1") .Values.dashboard) }}
+{{- $labels := dig "labels" (dict "grafana_dashboard" "1") .Values.dashboard }}
 ---
 apiVersion: v1
 kind: ConfigMap
 metadata:
-  {{- merge (include "sdjwt.metadata" (list $ "dashboard") | fromYaml) (pick .Values.dashboard "labels" "annotations") | toYaml | nindent 2 }}
+  {{- merge (include "sdjwt.metadata" (list $ "dashboard") | fromYaml) (dict "labels" $labels "annotations" (.Values.dashboard.annotations | default dict)) | toYaml | nindent 2 }}
 data:
   sdjwt-operator.json: |
     {{- .Files.Get "files/dashboard.json" | trim | nindent 4 }}
