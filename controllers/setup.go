@@ -103,7 +103,8 @@ func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 	o.ledger = ledger.New(ledger.Options{
 		Client: mgr.GetClient(), Live: o.live, PublicURL: o.PublicURL, Now: o.Now,
 		ListCapacity: cmp.Or(o.ListCapacity, defaultListCapacity), NamespaceCap: cmp.Or(o.NamespaceCap, DefaultNamespaceCap),
-		Key: o.keyForLedger, ListChanged: o.listQueue.Soon, OwnerChanged: o.credentialQueue.Later, OwnerServed: o.credentialQueue.Soon,
+		Key: o.keyForLedger, AllSeen: o.seesAllReceipts,
+		ListChanged: o.listQueue.Soon, OwnerChanged: o.credentialQueue.Later, OwnerServed: o.credentialQueue.Soon,
 	})
 	if err := addIndexes(ctx, mgr.GetFieldIndexer()); err != nil {
 		return err

@@ -78,8 +78,7 @@ func (r *listReconciler) warnOfList(ctx context.Context, key, list types.Namespa
 // keyForLedger says what the lists of an IssuerKey may do.
 func (o *operator) keyForLedger(name types.NamespacedName) ledger.Key {
 	if i := o.issuers.get(name); i != nil {
-		allSeen := len(i.published) > 0 && i.grants != nil && !i.missesTenants && !slices.ContainsFunc(o.Namespaces, o.unreadable)
-		return ledger.Key{Standing: ledger.Managed, UID: i.uid, Signer: i.settings.Signer(i.signer), Longest: i.longestLeft, AllSeen: allSeen}
+		return ledger.Key{Standing: ledger.Managed, UID: i.uid, Signer: i.settings.Signer(i.signer), Longest: i.longestLeft}
 	}
 	if _, foreign := o.standingBack.Load(name); foreign {
 		return ledger.Key{Standing: ledger.Foreign}
@@ -90,6 +89,11 @@ func (o *operator) keyForLedger(name types.NamespacedName) ledger.Key {
 		return ledger.Key{Standing: ledger.Absent}
 	}
 	return ledger.Key{Standing: ledger.Pending}
+}
+
+func (o *operator) seesAllReceipts(key types.NamespacedName) bool {
+	i := o.issuers.get(key)
+	return i != nil && len(i.published) > 0 && i.grants != nil && !i.missesTenants && !slices.ContainsFunc(o.Namespaces, o.unreadable)
 }
 
 func (r *listReconciler) admitReceipts(ctx context.Context, list types.NamespacedName) error {

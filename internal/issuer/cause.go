@@ -90,7 +90,7 @@ func (f *Facts) spare(now time.Time) *ledger.Token {
 func (f *Facts) reserve(cause Cause, now time.Time) Reserve {
 	_, expiresAt := f.Wish.Request.Validity(now)
 	entry := ledger.Entry{ExpiresAt: expiresAt.Unix(), Terms: *f.Wish.Terms}
-	if f.fulfilled() {
+	if f.keepsContent() {
 		entry.Content = f.Secret.content()
 	}
 	owner := ledger.Owner{NamespacedName: f.Name, UID: f.Credential.UID}

@@ -55,7 +55,7 @@ func (f *Facts) offer(now time.Time) *Offer {
 		return &Offer{Fault: fault}
 	}
 	offer := &Offer{Request: f.Wish.Request, Terms: *f.Wish.Terms}
-	if f.fulfilled() && !f.podsTokensDead() {
+	if f.keepsContent() {
 		offer.Content = f.Secret.content()
 	}
 	return offer
@@ -128,7 +128,7 @@ func (f *Facts) PodEntries() map[string][]byte {
 
 func (f *Facts) podsReceipt(data receipt.Digest) *receipt.Pods {
 	content := rand.Text()[:13]
-	if f.fulfilled() && !f.podsTokensDead() {
+	if f.keepsContent() {
 		content = f.Secret.content()
 	}
 	return &receipt.Pods{Content: content, Endpoint: f.Endpoint.stamp(data), Chain: data.Stamp([]byte(f.Key.Chain)), Unlisted: f.unlistedSeconds()}

@@ -20,10 +20,16 @@ type Report struct {
 	NotReady, NotRenewable *Fault
 }
 
+// newReport gives both conditions the fault, and leaves the times of the last issuance as they are.
+func (f *Facts) newReport(fault *Fault, now time.Time) *Report {
+	r := &Report{Status: *f.Credential.Status.DeepCopy(), NotReady: fault, NotRenewable: fault}
+	r.Status.ObservedGeneration, r.Status.UnlistedUntil = f.Credential.Generation, unixOrNil(f.unlistedUntil(now))
+	return r
+}
+
 func (f *Facts) report(fault *Fault, now time.Time) *Report {
-	r := &Report{Status: *f.Credential.Status.DeepCopy(), NotRenewable: fault}
+	r := f.newReport(fault, now)
 	status, s := &r.Status, &f.Secret
-	status.ObservedGeneration, status.UnlistedUntil = f.Credential.Generation, unixOrNil(f.unlistedUntil(now))
 	if s.intact() && s.Tenure != Predecessor { // or else the Secret says nothing sure
 		if f.formerSecret() == "" {
 			status.SecretName = s.Name

@@ -102,7 +102,5 @@ func (f *Facts) reportDeleting(now time.Time) *Report {
 	case note != "":
 		fault.Message += ". But " + note
 	}
-	r := &Report{Status: *f.Credential.Status.DeepCopy(), NotReady: fault, NotRenewable: fault}
-	r.Status.ObservedGeneration, r.Status.UnlistedUntil = f.Credential.Generation, unixOrNil(f.unlistedUntil(now))
-	return r
+	return f.newReport(fault, now)
 }

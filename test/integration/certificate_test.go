@@ -20,6 +20,15 @@ func certify(key *sdjwt.PrivateKey, data map[string]string, from, until time.Tim
 	return base64.StdEncoding.EncodeToString(der)
 }
 
+// importCertified makes corp an imported key whose certificate is valid for so long.
+func (w *world) importCertified(life time.Duration) (*sdjwt.PrivateKey, map[string]string) {
+	key, data := tlsSecret(sdjwt.ES256)
+	certify(key, data, w.now(), w.now().Add(life))
+	w.addSecret("ca", v1alpha1.UseSigningKey, data)
+	w.addKey("import: {secretName: ca}")
+	return key, data
+}
+
 func leafOf(token string) any { return outline(token).Header["x5c"].([]any)[0] }
 
 func TestAKeyIsReadyOnlyWhileItsCertificateIsValid(t *testing.T) {
@@ -69,10 +78,7 @@ func TestARenewedCertificateOfTheSameKeyReachesCredentialsAndLists(t *testing.T)
 
 func TestACredentialThatCannotBeIssuedAnewIsReadyOnlyUntilItsChainExpires(t *testing.T) {
 	w := newWorld(t)
-	key, data := tlsSecret(sdjwt.ES256)
-	certify(key, data, w.now(), w.now().Add(time.Hour))
-	w.addSecret("ca", v1alpha1.UseSigningKey, data)
-	w.addKey("import: {secretName: ca}")
+	key, data := w.importCertified(time.Hour)
 	w.issue("billing", "")
 	w.patch(w.secretRef("billing"), "immutable: true")
 	certify(key, data, w.now(), w.now().Add(48*time.Hour))
@@ -85,10 +91,7 @@ func TestACredentialThatCannotBeIssuedAnewIsReadyOnlyUntilItsChainExpires(t *tes
 
 func TestAnActiveKeyWhoseCertificateExpiresDuringARotationIsNotReady(t *testing.T) {
 	w := newWorld(t)
-	key, data := tlsSecret(sdjwt.ES256)
-	certify(key, data, w.now(), w.now().Add(time.Minute))
-	w.addSecret("ca", v1alpha1.UseSigningKey, data)
-	w.addKey("import: {secretName: ca}")
+	key, _ := w.importCertified(time.Minute)
 	next, data := tlsSecret(sdjwt.ES256)
 	w.replaceTLS(data)
 	signsAt := w.staged()

@@ -4,9 +4,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"os"
 	"path/filepath"
 	"slices"
@@ -26,6 +23,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/teststore"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -156,10 +154,7 @@ func TestMovingAKeyWithACertificateWarnsOfItsLoss(t *testing.T) {
 	w, vault := newWorld(t), teststore.StartVault(t)
 	w.useStores(teststore.Entry("store", w.home, vault))
 	vault.Create(w.remoteName("store", "corp"), sdjwt.ES256)
-	key, data := tlsSecret(sdjwt.ES256)
-	certify(key, data, w.now(), w.now().Add(time.Hour))
-	w.addSecret("ca", v1alpha1.UseSigningKey, data)
-	w.addKey("import: {secretName: ca}")
+	w.importCertified(time.Hour)
 	w.patch(w.keyRef("corp"), "spec: {import: null, keyStore: store}")
 	w.awaitKey("corp", v1alpha1.ReasonKeyActive, "signs next", "has no certificate")
 }
@@ -228,14 +223,13 @@ func TestAKubernetesLoginWorksAndNoTokenLeaks(t *testing.T) {
 		"audience": "vault", "token_policies": teststore.Policy, "token_no_default_policy": "true", "token_ttl": "1h",
 	})
 	var session atomic.Pointer[string]
-	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(vault.URL)))
-	front := httptest.NewServer(http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
+	front := testserver.InFrontOf(t, vault.URL, func(_ http.ResponseWriter, r *http.Request) bool {
 		if token := r.Header.Get("X-Vault-Token"); token != "" {
 			session.Store(&token)
 		}
-		proxy.ServeHTTP(out, r)
-	}))
-	t.Cleanup(front.Close)
+		return false
+	})
+	front.Start()
 
 	file := filepath.Join(t.TempDir(), "token")
 	wrong, right := w.accountToken("stranger", "vault"), w.accountToken("controller", "vault")

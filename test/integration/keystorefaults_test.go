@@ -5,9 +5,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -16,21 +13,10 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/teststore"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
-
-// inFrontOf returns the address of a proxy that passes on what intercept leaves unanswered.
-func (w *world) inFrontOf(address string, intercept func(http.ResponseWriter, *http.Request) (answered bool)) string {
-	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(address)))
-	front := httptest.NewServer(http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
-		if !intercept(out, r) {
-			proxy.ServeHTTP(out, r)
-		}
-	}))
-	w.Cleanup(front.Close)
-	return front.URL
-}
 
 func TestARemoteKeyThatIsDeletedAndMadeAgainWaitsForAPerson(t *testing.T) {
 	w := newWorld(t)
@@ -123,7 +109,7 @@ func TestAStoreThatThrottlesIsLeftAloneUntilTheBackoffEnds(t *testing.T) {
 	w, vault := newWorld(t), teststore.StartVault(t)
 	var throttles atomic.Bool
 	var requests atomic.Int64
-	front := w.inFrontOf(vault.URL, func(out http.ResponseWriter, r *http.Request) bool {
+	front := testserver.InFrontOf(t, vault.URL, func(out http.ResponseWriter, r *http.Request) bool {
 		requests.Add(1)
 		refused := throttles.Load() && r.Method == http.MethodPost
 		if refused {
@@ -131,7 +117,8 @@ func TestAStoreThatThrottlesIsLeftAloneUntilTheBackoffEnds(t *testing.T) {
 		}
 		return refused
 	})
-	w.useStores(strings.Replace(teststore.Entry("store", w.home, vault), vault.URL, front, 1))
+	front.Start()
+	w.useStores(strings.Replace(teststore.Entry("store", w.home, vault), vault.URL, front.URL, 1))
 	w.options.KeyStores.Interval = time.Hour
 	w.start()
 	vault.Create(w.remoteName("store", "corp"), sdjwt.ES256)
@@ -218,7 +205,7 @@ func TestAMovedAliasRotatesEvenIfTheOldKeyIsDenied(t *testing.T) {
 	w, kms := newWorld(t), teststore.StartKMS(t)
 	key := w.addRemoteKey(kms)
 	old := w.storedRing().At(keyring.Active).Remote.Version
-	front := w.inFrontOf(kms.URL, func(out http.ResponseWriter, r *http.Request) bool {
+	front := testserver.InFrontOf(t, kms.URL, func(out http.ResponseWriter, r *http.Request) bool {
 		body := must(io.ReadAll(r.Body))
 		r.Body = io.NopCloser(bytes.NewReader(body))
 		denied := bytes.Contains(body, []byte(old))
@@ -227,9 +214,10 @@ func TestAMovedAliasRotatesEvenIfTheOldKeyIsDenied(t *testing.T) {
 		}
 		return denied
 	})
+	front.Start()
 	w.stop()
 	kms.Rotate(key.Status.RemoteKey)
-	w.useStores(strings.Replace(teststore.Entry("store", w.home, kms), kms.URL, front, 1))
+	w.useStores(strings.Replace(teststore.Entry("store", w.home, kms), kms.URL, front.URL, 1))
 	w.awaitKey("corp", v1alpha1.ReasonKeyStoreUnavailable, "AccessDeniedException", "The next key signs at")
 	w.step(11 * time.Minute)
 	w.activeAfter(key.Status.ActiveKeyID)

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
-	rbacv1 "k8s.io/api/rbac/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
@@ -29,19 +28,13 @@ func TestWithNoEndpointTheConditionNamesTheValue(t *testing.T) {
 func TestAControllerThatMayNotCheckPodsIsNotReadyForThem(t *testing.T) {
 	w := newPodWorld(t, func(w *world) {
 		w.user, w.options.Namespaces = w.home, []string{w.home}
-		w.check(cluster.Client.Create(w.Context(), &rbacv1.RoleBinding{
-			ObjectMeta: w.meta("controller"), RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: "cluster-admin"},
-			Subjects: []rbacv1.Subject{{Kind: "User", Name: w.user}},
-		}))
+		w.restore(w.rightsIn(w.home))
 	})
 	w.addKey("holders: Pods")
 	w.addCredential("billing", forPods)
 	w.await("billing", v1alpha1.ReasonNoEndpoint, "may not create tokenreviews", "issuance.enabled")
 
-	w.check(cluster.Client.Create(w.Context(), &rbacv1.ClusterRoleBinding{
-		ObjectMeta: w.meta(w.user), RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: "system:auth-delegator"},
-		Subjects: []rbacv1.Subject{{Kind: "User", Name: w.user}},
-	}))
+	w.allowTokenReviews()
 	w.until("it is ready", func() bool {
 		w.step(time.Minute)
 		c := w.credentialRef("billing")

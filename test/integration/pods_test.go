@@ -164,7 +164,7 @@ func TestEachPodsTokenHasAFreshStoredIndexForFewWrites(t *testing.T) {
 	w.refused("while no list can be stored", w.try("billing", first), 503, "temporarily_unavailable", "status list")
 	w.await("billing", v1alpha1.ReasonWriteFailed)
 	w.api.inject(nil, nil)
-	w.until("the list is stored", func() bool { w.step(2 * time.Second); return w.try("billing", first).Error == "" })
+	w.awaitServed("billing", first)
 	w.await("billing", v1alpha1.ReasonIssued)
 
 	w.api.drain()
@@ -210,7 +210,7 @@ func TestAListWriteWhoseAnswerIsLostStopsPodsOnlyForAMoment(t *testing.T) {
 	w.api.loseOneAnswer("statuslists")
 	w.patch(w.credentialRef("billing"), "spec: {state: Suspended}")
 	w.expect(sdjwt.Suspended, token)
-	w.until("the other credential can be fetched", func() bool { w.step(2 * time.Second); return w.try("search", p).Error == "" })
+	w.awaitServed("search", p)
 }
 
 func TestABlockThatWasStoredUnheardSendsNoPodForANewToken(t *testing.T) {
@@ -223,7 +223,7 @@ func TestABlockThatWasStoredUnheardSendsNoPodForANewToken(t *testing.T) {
 	quiet()
 	w.api.loseOneAnswer("statuslists")
 	w.refused("when its block seems lost", w.try("billing", p), 503, "temporarily_unavailable", "status list")
-	w.until("a pod is served", func() bool { w.step(2 * time.Second); return w.try("billing", p).Error == "" })
+	w.awaitServed("billing", p)
 	if quiet(); w.await("billing", v1alpha1.ReasonIssued).Status.Revision != 1 {
 		t.Error("the revision has changed")
 	}
@@ -324,7 +324,7 @@ func TestPodsWaitOutAKeyStoreThatHangs(t *testing.T) {
 	w.refused("while the store hangs", w.try("billing", p), 503, "temporarily_unavailable", "IssuerNotReady")
 	w.await("billing", v1alpha1.ReasonIssuerNotReady)
 	resume()
-	w.until("a pod is served again", func() bool { w.step(2 * time.Second); return w.try("billing", p).Error == "" })
+	w.awaitServed("billing", p)
 	w.await("billing", v1alpha1.ReasonIssued)
 	w.expect(valid, before, w.fetch("billing", p))
 }

@@ -11,6 +11,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 
@@ -168,6 +169,12 @@ func (w *podWorld) fetch(name string, p pod) string {
 		w.Fatalf("%s got no credential of %s: %+v", p.Name, name, a)
 	}
 	return a.Credentials[0].Credential
+}
+
+// awaitServed moves the clock between tries, so that the pod stays within its rate.
+func (w *podWorld) awaitServed(name string, p pod) {
+	w.Helper()
+	w.until(p.Name+" gets a credential of "+name, func() bool { w.step(2 * time.Second); return w.try(name, p).Error == "" })
 }
 
 func (w *podWorld) refused(what string, a answer, status int, code, mention string) {

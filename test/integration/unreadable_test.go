@@ -20,6 +20,13 @@ func (w *world) rightsIn(namespace string) *rbacv1.RoleBinding {
 	}
 }
 
+func (w *world) allowTokenReviews() {
+	w.check(cluster.Client.Create(w.Context(), &rbacv1.ClusterRoleBinding{
+		ObjectMeta: w.meta(w.user), RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: "system:auth-delegator"},
+		Subjects: []rbacv1.Subject{{Kind: "User", Name: w.user}},
+	}))
+}
+
 func withRoles(w *world) {
 	w.user = w.home
 	w.restore(w.rightsIn(w.home), w.rightsIn(w.tenant))
@@ -79,16 +86,13 @@ func TestAnInstallThatCannotSeeTheListDoesNotSayRevoked(t *testing.T) {
 
 func TestPodsGetNothingUnderAKeyThatCannotBeRead(t *testing.T) {
 	w := newPodWorld(t, withRoles)
-	w.check(cluster.Client.Create(w.Context(), &rbacv1.ClusterRoleBinding{
-		ObjectMeta: w.meta(w.user), RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: "system:auth-delegator"},
-		Subjects: []rbacv1.Subject{{Kind: "User", Name: w.user}},
-	}))
+	w.allowTokenReviews()
 	w.addKey("holders: Pods, grants: [{namespaces: [$tenant]}]")
 	w.addCredential("tenant/billing", forPods)
 	w.until("it has its Secret", func() bool { return w.read(w.secretRef("tenant/billing")) == nil })
 	w.trust(w.secret("tenant/billing").Data["ca.crt"])
 	p := w.addPod("tenant/one", "billing")
-	w.until("a pod is served", func() bool { w.step(2 * time.Second); return w.try("tenant/billing", p).Error == "" })
+	w.awaitServed("tenant/billing", p)
 
 	w.delete(w.rightsIn(w.home))
 	quiet()
@@ -96,7 +100,7 @@ func TestPodsGetNothingUnderAKeyThatCannotBeRead(t *testing.T) {
 	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "cannot be read")
 	w.refused("without the key's grants", w.try("tenant/billing", p), 503, "temporarily_unavailable", "cannot be read")
 	w.restore(w.rightsIn(w.home))
-	w.until("a pod is served again", func() bool { w.step(2 * time.Second); return w.try("tenant/billing", p).Error == "" })
+	w.awaitServed("tenant/billing", p)
 }
 
 // Receipts alone have some of that list's records, and an unreadable namespace may hold more.

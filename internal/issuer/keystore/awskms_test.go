@@ -17,6 +17,7 @@ import (
 	"testing"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/teststore"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -106,7 +107,7 @@ func TestCredentialsComeFromTheSDKsChainEvenAfterItHasHung(t *testing.T) {
 	kms := teststore.StartKMS(t)
 	kms.Create(corpInAWS, sdjwt.ES256)
 	var asked atomic.Bool
-	proxy := inFrontOf(t, kms.URL, func(w http.ResponseWriter, r *http.Request) bool {
+	proxy := testserver.InFrontOf(t, kms.URL, func(w http.ResponseWriter, r *http.Request) bool {
 		if r.URL.Path == "/agent" && !asked.Swap(true) { // the first request is never answered
 			select {
 			case <-r.Context().Done():

@@ -18,6 +18,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/teststore"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -42,7 +43,7 @@ func watchWithLogin(t *testing.T, ttl string) *loginRig {
 		"role_type": "jwt", "user_claim": "sub", "bound_audiences": "vault",
 		"token_policies": teststore.Policy, "token_no_default_policy": "true", "token_ttl": ttl, "token_max_ttl": ttl,
 	})
-	proxy := inFrontOf(t, r.vault.URL, func(w http.ResponseWriter, request *http.Request) bool {
+	proxy := testserver.InFrontOf(t, r.vault.URL, func(w http.ResponseWriter, request *http.Request) bool {
 		switch {
 		case strings.HasSuffix(request.URL.Path, ".denied"):
 			w.WriteHeader(http.StatusForbidden)

@@ -6,8 +6,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -28,18 +26,6 @@ func vaultWithKey(t *testing.T) *teststore.Vault {
 	vault := teststore.StartVault(t)
 	vault.Create(corpInVault, sdjwt.ES256)
 	return vault
-}
-
-// inFrontOf returns a proxy, not yet started, that passes on what intercept leaves unanswered.
-func inFrontOf(t *testing.T, address string, intercept func(http.ResponseWriter, *http.Request) (answered bool)) *httptest.Server {
-	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(address)))
-	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if !intercept(w, r) {
-			proxy.ServeHTTP(w, r)
-		}
-	}))
-	t.Cleanup(server.Close)
-	return server
 }
 
 func write(t *testing.T, path, text string) {
@@ -93,7 +79,7 @@ func TestATokenFileIsReadAgain(t *testing.T) {
 
 func TestTheCAFileIsFollowedAndTheNamespaceIsSent(t *testing.T) {
 	vault := vaultWithKey(t)
-	proxy := inFrontOf(t, vault.URL, func(w http.ResponseWriter, r *http.Request) bool {
+	proxy := testserver.InFrontOf(t, vault.URL, func(w http.ResponseWriter, r *http.Request) bool {
 		namespace := r.Header.Get("X-Vault-Namespace")
 		if r.Header.Del("X-Vault-Namespace"); namespace != "teams/platform" {
 			w.WriteHeader(http.StatusTeapot)
@@ -138,7 +124,7 @@ func TestTheTokenFollowsNoRedirectAndIsInNoError(t *testing.T) {
 func TestThrottlingIsBackedOffFrom(t *testing.T) {
 	vault := vaultWithKey(t)
 	var toRefuse, refused atomic.Int64
-	proxy := inFrontOf(t, vault.URL, func(w http.ResponseWriter, r *http.Request) bool {
+	proxy := testserver.InFrontOf(t, vault.URL, func(w http.ResponseWriter, r *http.Request) bool {
 		if r.Method != http.MethodPost || toRefuse.Add(-1) < 0 {
 			return false
 		}

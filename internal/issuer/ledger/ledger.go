@@ -36,6 +36,9 @@ type Options struct {
 
 	// Key returns what is known of an IssuerKey.
 	Key func(types.NamespacedName) Key
+	// AllSeen reports whether this process could read any receipt of an IssuerKey: it knows
+	// the public keys, and can read every namespace that the grants name.
+	AllSeen func(types.NamespacedName) bool
 	// ListChanged asks for [Ledger.Maintain]. OwnerChanged asks for a new look at an
 	// owner's tokens, and OwnerServed does so for one that waits for a write. None
 	// may block, or call the ledger.
@@ -64,9 +67,6 @@ type Key struct {
 	Signer   *sdjwt.PrivateKey // nil if it cannot sign
 	// Longest is how long one of its tokens can still be valid.
 	Longest time.Duration
-	// AllSeen says that this process could read any receipt of the key: it knows the
-	// public keys, and watches every namespace that the grants name.
-	AllSeen bool
 }
 
 func (k Key) ours() bool { return k.Standing == Managed || k.Standing == Absent }

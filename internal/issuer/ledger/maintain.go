@@ -82,7 +82,7 @@ func (l *Ledger) noteRead(s *list, err error, now time.Time, outcome *Outcome) {
 		l.failed(s, fmt.Errorf("%w %s: %w", errUnread, s.name.Name, err), outcome)
 		l.noteLapse(s, true, now)
 	} else if errors.Is(s.pace.failure, errUnread) {
-		s.pace.failure, s.pace.failures = nil, 0
+		s.pace.recovered()
 	}
 }
 
@@ -123,7 +123,7 @@ func (l *Ledger) dueToSettle(s *list, key Key, now time.Time) bool {
 	if s.adopt(key, now) {
 		l.wakeOwners(s)
 	}
-	return s.inherited && !s.closed && s.restoredAt == 0 && (key.AllSeen || key.Signer != nil && !s.partial)
+	return s.inherited && !s.closed && s.restoredAt == 0 && (l.AllSeen(s.key) || key.Signer != nil && !s.partial)
 }
 
 func (l *Ledger) settle(s *list, key Key, now time.Time) {

@@ -54,6 +54,9 @@ func (p *pace) attempted(err error) {
 	}
 }
 
+// recovered ends the backoff although nothing was written.
+func (p *pace) recovered() { p.failure, p.failures = nil, 0 }
+
 func (p *pace) undone() {
 	if time.Since(p.lastFight) > fightEnd {
 		p.fights = 0

@@ -183,9 +183,10 @@ func (s *list) compare(spec *v1alpha1.StatusListSpec, statuses *statuslist.List,
 
 // note remembers the object that the API server holds.
 func (s *list) note(object *v1alpha1.StatusList) {
-	s.meta, s.token, s.signedAt = *object.ObjectMeta.DeepCopy(), object.Spec.Token, signedAt(object.Spec.Token)
+	signedAt, lst := readSigned(object.Spec.Token)
+	s.meta, s.token, s.signedAt = *object.ObjectMeta.DeepCopy(), object.Spec.Token, signedAt
 	s.meta.ManagedFields, s.signed = nil, nil
-	if lst := signedStatuses(s.token); lst != object.Spec.Statuses {
+	if lst != object.Spec.Statuses {
 		s.signed, _ = statuslist.Decode(statuslist.Bits, lst) // a token that cannot be read is signed anew
 	}
 }

@@ -25,14 +25,21 @@ const (
 	ttl = time.Minute
 )
 
-// signedAt returns a list token's iat, or 1970 if it has none.
-func signedAt(token string) time.Time {
-	var seconds int64
-	if jwt, err := jose.ParseJWT(token); err == nil {
-		iat, _ := jwt.Payload["iat"].(json.Number)
-		seconds, _ = iat.Int64()
+// readSigned returns a list token's iat, or 1970, and its statuses, still encoded, or "".
+func readSigned(token string) (signedAt time.Time, statuses string) {
+	jwt, err := jose.ParseJWT(token)
+	if err != nil {
+		return time.Unix(0, 0), ""
 	}
-	return time.Unix(seconds, 0)
+	return contentOf(jwt)
+}
+
+func contentOf(jwt *jose.JWT) (signedAt time.Time, statuses string) {
+	iat, _ := jwt.Payload["iat"].(json.Number)
+	seconds, _ := iat.Int64()
+	members, _ := jwt.Payload["status_list"].(map[string]any)
+	statuses, _ = members["lst"].(string)
+	return time.Unix(seconds, 0), statuses
 }
 
 // wellSigned reports whether a spec's token is what signer would make of it, and recent.
@@ -42,8 +49,9 @@ func wellSigned(spec *v1alpha1.StatusListSpec, signer *sdjwt.PrivateKey, now tim
 		return false
 	}
 	chain, _ := jwt.Header["x5c"].([]any)
-	age := now.Sub(signedAt(spec.Token))
-	return age >= -MaxSkew && age < ResignAfter && statusesIn(jwt) == spec.Statuses && jwt.Payload["sub"] == spec.URI &&
+	signedAt, statuses := contentOf(jwt)
+	age := now.Sub(signedAt)
+	return age >= -MaxSkew && age < ResignAfter && statuses == spec.Statuses && jwt.Payload["sub"] == spec.URI &&
 		fragment(jwt.KeyID()) == fragment(signer.ID) &&
 		slices.EqualFunc(chain, signer.Certificates, func(text any, der []byte) bool { return text == base64.StdEncoding.EncodeToString(der) }) &&
 		jwt.Verify(signer.Signer.Public()) == nil
@@ -70,20 +78,6 @@ func statusesOf(spec *v1alpha1.StatusListSpec) (*statuslist.List, error) {
 	if statuses, err := statuslist.Decode(statuslist.Bits, spec.Statuses); err == nil {
 		return statuses, nil
 	}
-	return statuslist.Decode(statuslist.Bits, signedStatuses(spec.Token))
-}
-
-// signedStatuses returns those in a list's token, still encoded, or "".
-func signedStatuses(token string) string {
-	jwt, err := jose.ParseJWT(token)
-	if err != nil {
-		return ""
-	}
-	return statusesIn(jwt)
-}
-
-func statusesIn(jwt *jose.JWT) string {
-	members, _ := jwt.Payload["status_list"].(map[string]any)
-	lst, _ := members["lst"].(string)
-	return lst
+	_, signed := readSigned(spec.Token)
+	return statuslist.Decode(statuslist.Bits, signed)
 }

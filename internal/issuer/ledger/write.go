@@ -42,7 +42,7 @@ func (l *Ledger) save(ctx context.Context, s *list, key Key, outcome *Outcome) {
 	if !changed { // a write that seemed to fail may have been stored
 		l.mu.Lock()
 		defer l.mu.Unlock()
-		s.pace.failure, s.pace.failures = nil, 0
+		s.pace.recovered()
 		return
 	}
 	object, err := l.write(ctx, d)
