@@ -109,11 +109,8 @@ func TestTokensOfOtherProductsNeedOneHintAtMost(t *testing.T) {
 		"wild/procivis-didkey":           "WrongType: the format sd-jwt-vc needs the typ header dc+sd-jwt",
 	}
 	for _, v := range vectors.Load(t, "wild/*") {
-		t.Run(v.Name, func(t *testing.T) {
-			args := []string{"verify", "--jwks", writeTemp(t, v.IssuerJWKS), "--at", fmt.Sprint(v.Now), "--no-status", "--no-key-binding"}
-			if id := keyDID.Find(v.Expected); id != nil && v.Format != sdjwt.FormatEBSI {
-				args[1], args[2] = "--issuer", keyDID.ReplaceAllString(string(id), "$1")
-			}
+		check := func(t *testing.T, flag, trusted string) {
+			args := []string{"verify", flag, trusted, "--at", fmt.Sprint(v.Now), "--no-status", "--no-key-binding"}
 			if v.KeyBinding != nil {
 				args = append(args[:len(args)-1], "--audience", v.KeyBinding.Audience, "--nonce", v.KeyBinding.Nonce)
 			}
@@ -134,6 +131,10 @@ func TestTokensOfOtherProductsNeedOneHintAtMost(t *testing.T) {
 			if diff := cmp.Diff(want, got); diff != "" {
 				t.Error(diff)
 			}
-		})
+		}
+		t.Run(v.Name, func(t *testing.T) { check(t, "--jwks", writeTemp(t, v.IssuerJWKS)) })
+		if id := keyDID.FindSubmatch(v.Expected); id != nil && v.Format != sdjwt.FormatEBSI {
+			t.Run(v.Name+" by its DID", func(t *testing.T) { check(t, "--issuer", string(id[1])) })
+		}
 	}
 }

@@ -39,10 +39,7 @@ func watchWithLogin(t *testing.T, ttl string) *loginRig {
 	public := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: must(x509.MarshalPKIXPublicKey(r.issuer.Public()))})
 	r.vault.Write("sys/auth/oidc/ci", teststore.Fields{"type": "jwt"})
 	r.vault.Write("auth/oidc/ci/config", teststore.Fields{"jwt_validation_pubkeys": string(public)})
-	r.vault.Write("auth/oidc/ci/role/sdjwt", teststore.Fields{
-		"role_type": "jwt", "user_claim": "sub", "bound_audiences": "vault",
-		"token_policies": teststore.Policy, "token_no_default_policy": "true", "token_ttl": ttl, "token_max_ttl": ttl,
-	})
+	r.setTTL(ttl)
 	proxy := testserver.InFrontOf(t, r.vault.URL, func(w http.ResponseWriter, request *http.Request) bool {
 		switch {
 		case strings.HasSuffix(request.URL.Path, ".denied"):
@@ -62,6 +59,13 @@ func watchWithLogin(t *testing.T, ttl string) *loginRig {
 	r.rig = watch(t, fmt.Sprintf("vault: {address: %q, login: {mount: oidc/ci, role: sdjwt, tokenFile: %q}}", proxy.URL, r.file), time.Second)
 	r.project("vault")
 	return r
+}
+
+func (r *loginRig) setTTL(ttl string) {
+	r.vault.Write("auth/oidc/ci/role/sdjwt", teststore.Fields{
+		"role_type": "jwt", "user_claim": "sub", "bound_audiences": "vault",
+		"token_policies": teststore.Policy, "token_no_default_policy": "true", "token_ttl": ttl, "token_max_ttl": ttl,
+	})
 }
 
 func (r *loginRig) project(audience string) {
@@ -84,14 +88,21 @@ func (r *loginRig) signUntil(key *sdjwt.PrivateKey, logins int64) {
 	})
 }
 
-func TestAJWTLoginIsRepeatedWhenItsTokenIsRevoked(t *testing.T) {
-	r := watchWithLogin(t, "1h")
+func TestAJWTLoginIsRenewedAndRepeatedWhenItsTokenIsRevoked(t *testing.T) {
+	r := watchWithLogin(t, "3s")
 	r.project("another")
 	r.await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, "logging in")
 	r.project("vault")
-	must(issue(r.key()))
-
+	key := r.key()
+	r.setTTL("1h")
 	r.logins.Store(0)
+	for start := time.Now(); time.Since(start) < 4*time.Second; time.Sleep(often) { // past the first token's end
+		must(issue(key))
+	}
+	if count := r.logins.Swap(0); count > 1 {
+		t.Errorf("%d logins", count)
+	}
+
 	r.vault.Write("sys/leases/revoke-prefix/auth/oidc/ci", teststore.Fields{"sync": "true"})
 	testcluster.Eventually(t, func() error { _, err := issue(r.key()); return err })
 	if r.logins.Load() == 0 {
