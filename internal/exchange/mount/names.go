@@ -3,8 +3,14 @@ package mount
 
 import "strconv"
 
-// IssuerKeysFile holds the issuer's JWKS.
-const IssuerKeysFile = "issuer.jwks"
+const (
+	// IssuerKeysFile holds the issuer's JWKS.
+	IssuerKeysFile = "issuer.jwks"
+	// ServicesFile lists the services that the credential's proxy offers.
+	ServicesFile = "services.json"
+	// ServicesCAFile holds, as PEM, the authorities of the policies' serviceNames.
+	ServicesCAFile = "services-ca.crt"
+)
 
 // CredentialFile holds a member of the batch, counted from 0.
 func CredentialFile(member int) string { return "credential" + suffix(member) }

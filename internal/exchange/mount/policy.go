@@ -8,4 +8,10 @@ const (
 	PolicyFile = "policy"
 	// CAFile holds, as PEM, the authorities of the server that its Secret names.
 	CAFile = "ca.crt"
+	// BundleTokenFile holds the token with which a guard reads the policy's bundle.
+	BundleTokenFile = "bundle.token"
+	// HeadersFile holds the names of the policy's mapped headers, one on each line.
+	HeadersFile = "headers"
+	// TLSCertFile and TLSKeyFile hold, as PEM, a server's certificate and its key.
+	TLSCertFile, TLSKeyFile = "tls.crt", "tls.key"
 )
