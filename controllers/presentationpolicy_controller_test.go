@@ -2,6 +2,7 @@ package controllers
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"net/http"
@@ -121,15 +122,19 @@ func (w *policyWorld) patch(object client.Object, change func()) {
 	w.must(cluster.Client.Patch(w.Context(), object, before))
 }
 
-// awaitSecret waits until the policy's Secret is whole, and has these entries beside policy.
+// awaitSecret waits until the policy's Secret is whole, and has these entries beside policy,
+// headers and the token.
 func (w *policyWorld) awaitSecret(entries map[string]string) *corev1.Secret {
 	w.Helper()
 	entries["policy"] = w.policy.Namespace + "/p"
+	if _, given := entries["headers"]; !given {
+		entries["headers"] = ""
+	}
 	var secret *corev1.Secret
 	testcluster.Eventually(w, func() error {
 		secret = &corev1.Secret{}
 		err := cluster.Client.Get(w.Context(), nameIn(w.policy.Namespace, w.policy.Spec.SecretName), secret)
-		if err == nil && (fmt.Sprintf("%s", secret.Data) != fmt.Sprint(entries) || !metav1.IsControlledBy(secret, w.policy) || secret.Labels[v1alpha1.LabelUse] != "policy") {
+		if entries["bundle.token"] = string(secret.Data["bundle.token"]); err == nil && (len(entries["bundle.token"]) < 26 || fmt.Sprintf("%s", secret.Data) != fmt.Sprint(entries) || !metav1.IsControlledBy(secret, w.policy) || secret.Labels[v1alpha1.LabelUse] != "policy") {
 			err = fmt.Errorf("got %s with %+v", secret.Data, secret.ObjectMeta)
 		}
 		return err
@@ -227,6 +232,51 @@ func TestAPolicysSecretIsRepairedAndKeepsWhatOthersAdd(t *testing.T) {
 			t.Fatal("an added label was lost")
 		}
 	}
+}
+
+func (w *policyWorld) awaitTokenHash(want string) {
+	w.Helper()
+	testcluster.Eventually(w, func() error {
+		var now v1alpha1.PresentationPolicy
+		if w.must(cluster.Client.Get(w.Context(), client.ObjectKeyFromObject(w.policy), &now)); now.Status.TokenHash != want {
+			return fmt.Errorf("the token's hash is %q, want %q", now.Status.TokenHash, want)
+		}
+		return nil
+	})
+}
+
+func TestTheStatusHasTheHashOfTheTokenThatGuardsHold(t *testing.T) {
+	w := newPolicyWorld(t)
+	_, stop := w.install("a")
+	w.must(cluster.Client.Create(t.Context(), w.policy))
+	hash := func(s *corev1.Secret) string { return fmt.Sprintf("%x", sha256.Sum256(s.Data["bundle.token"])) }
+	secret := w.awaitSecret(usual())
+	first := hash(secret)
+	w.awaitTokenHash(first)
+
+	w.patch(w.policy, func() { w.policy.Spec.Headers = map[string]string{"X-Team": "team", "X-Sub": "sub", "A\nB": "sub"} })
+	mapped := usual()
+	mapped["headers"] = "X-Sub\nX-Team\n"
+	if secret = w.awaitSecret(mapped); hash(secret) != first {
+		t.Error("an edit replaced the token")
+	}
+	w.patch(secret, func() { secret.Data["bundle.token"] = []byte("guessable") })
+	if secret = w.awaitSecret(mapped); hash(secret) == first {
+		t.Error("the token came back")
+	}
+	w.awaitTokenHash(hash(secret))
+
+	// A restore brings no status, and the verifier's CA may be yet to come.
+	stop()
+	w.must(cluster.Client.Delete(t.Context(), w.policy))
+	w.policy = &v1alpha1.PresentationPolicy{ObjectMeta: metav1.ObjectMeta{Namespace: w.policy.Namespace, Name: "p"}, Spec: w.policy.Spec}
+	w.must(cluster.Client.Create(t.Context(), w.policy))
+	w.ca.Store("")
+	w.install("a")
+	w.awaitTokenHash(hash(secret))
+
+	w.patch(w.policy, func() { w.policy.Spec.SecretName = "" })
+	w.awaitTokenHash("")
 }
 
 func TestAPolicyIsNotReadyWithAnAddressThatNoGuardAccepts(t *testing.T) {

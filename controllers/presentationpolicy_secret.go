@@ -2,11 +2,15 @@ package controllers
 
 import (
 	"context"
+	"crypto/rand"
+	"crypto/sha256"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
+	"golang.org/x/net/http/httpguts"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -27,6 +31,8 @@ func (r *policyReconciler) syncSecret(ctx context.Context, object *v1alpha1.Pres
 		if err := r.writeSecret(ctx, object); err != nil {
 			return err
 		}
+	} else {
+		object.Status.TokenHash = ""
 	}
 	if former := object.Status.SecretName; former != "" && former != object.Spec.SecretName {
 		secret, err := find[corev1.Secret](ctx, r.live, nameIn(object.Namespace, former))
@@ -51,6 +57,9 @@ func (r *policyReconciler) writeSecret(ctx context.Context, object *v1alpha1.Pre
 	if stored != nil && !belongsToPolicy(stored, object) {
 		return issuer.Faultf(v1alpha1.ReasonSecretConflict, "Secret %s is not this policy's, so it is left alone; delete it, or set another spec.secretName", name.Name)
 	}
+	if stored != nil { // so that guards are let in after a restore, whatever stands in the way below
+		noteToken(object, stored)
+	}
 	if _, err := guardapi.ParseURL(r.VerifierURL); err != nil {
 		return issuer.Faultf(v1alpha1.ReasonNoEndpoint, "Secret %s is not written, since the verifier's address %s %v, and give the controller that address as --verifier-url", name.Name, r.VerifierURL, err)
 	}
@@ -58,7 +67,8 @@ func (r *policyReconciler) writeSecret(ctx context.Context, object *v1alpha1.Pre
 	if err != nil {
 		return issuer.Faultf(v1alpha1.ReasonSourceMissing, "Secret %s waits for the verifier's CA: %v", name.Name, err)
 	}
-	switch wanted := policySecret(stored, object, r.VerifierURL, ca); {
+	wanted := policySecret(stored, object, r.VerifierURL, ca)
+	switch {
 	case stored == nil:
 		err = r.client.Create(ctx, wanted)
 	case !equality.Semantic.DeepEqual(wanted, stored):
@@ -67,7 +77,30 @@ func (r *policyReconciler) writeSecret(ctx context.Context, object *v1alpha1.Pre
 	if err != nil {
 		return fmt.Errorf("writing Secret %s: %w", name.Name, err)
 	}
+	noteToken(object, wanted)
 	return nil
+}
+
+// bundleToken matches what [rand.Text] returns. Anything else in its place is replaced, since
+// it might be easy to guess.
+var bundleToken = regexp.MustCompile(`^[A-Z2-7]{26,64}$`)
+
+func noteToken(object *v1alpha1.PresentationPolicy, secret *corev1.Secret) {
+	if token := secret.Data[mount.BundleTokenFile]; bundleToken.Match(token) {
+		object.Status.TokenHash = fmt.Sprintf("%x", sha256.Sum256(token))
+	}
+}
+
+// headerNames lists the mapped headers, one a line. What is no header's name makes the
+// policy invalid, and is left out.
+func headerNames(object *v1alpha1.PresentationPolicy) []byte {
+	lines := []byte{}
+	for _, name := range slices.Sorted(maps.Keys(object.Spec.Headers)) {
+		if httpguts.ValidHeaderFieldName(name) {
+			lines = append(lines, name+"\n"...)
+		}
+	}
+	return lines
 }
 
 // belongsToPolicy also accepts the Secret of an earlier policy of this name, and one
@@ -95,7 +128,11 @@ func policySecret(stored *corev1.Secret, object *v1alpha1.PresentationPolicy, ve
 		mount.VerifierURLFile: []byte(verifierURL),
 		mount.PolicyFile:      []byte(client.ObjectKeyFromObject(object).String()),
 		mount.CAFile:          append([]byte{}, ca...), // nil would be sent as null, which is no entry
+		mount.HeadersFile:     headerNames(object),
 	})
+	if !bundleToken.Match(secret.Data[mount.BundleTokenFile]) {
+		secret.Data[mount.BundleTokenFile] = []byte(rand.Text())
+	}
 	metav1.SetMetaDataLabel(&secret.ObjectMeta, v1alpha1.LabelUse, v1alpha1.UsePolicy)
 	adopt(secret, object, policyKind)
 	return secret

@@ -16,6 +16,9 @@ const (
 const (
 	// AnnotationRenew on an SDCredential issues it anew, once for each new value.
 	AnnotationRenew = "sdjwt.dev/renew"
+	// AnnotationRevokeEarlier on an SDCredential issues it anew and revokes every
+	// token from before, once for each new value.
+	AnnotationRevokeEarlier = "sdjwt.dev/revoke-earlier"
 	// AnnotationRotate on an IssuerKey starts a rotation, once for each new value.
 	AnnotationRotate = "sdjwt.dev/rotate"
 	// AnnotationRevokeKeys on an IssuerKey lists key ids to withdraw at once,

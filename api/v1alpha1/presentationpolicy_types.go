@@ -8,6 +8,7 @@ import (
 //
 // +kubebuilder:validation:XValidation:rule="!self.keyBinding.required || has(self.audience)",message="key binding needs an audience, such as https://payments.example",fieldPath=".audience"
 // +kubebuilder:validation:XValidation:rule="!has(self.user) || !self.keyBinding.singleUse",message="kubectl sends one token many times; set keyBinding.singleUse to false",fieldPath=".user"
+// +kubebuilder:validation:XValidation:rule="!has(self.serviceNames) || size(self.serviceNames) == 0 || has(self.secretName)",message="the certificate goes into the policy's Secret; set secretName too",fieldPath=".serviceNames"
 type PresentationPolicySpec struct {
 	// Issuers that are trusted. The first entry whose keys verify the token counts.
 	// ---
@@ -66,9 +67,18 @@ type PresentationPolicySpec struct {
 	Mode PolicyMode `json:"mode,omitempty"`
 
 	// SecretName names a Secret that the operator writes in this namespace, with
-	// all that a guard needs to ask the verifier. Unset, none is written.
+	// all that a guard needs. Unset, none is written.
 	// +optional
 	SecretName ObjectName `json:"secretName,omitempty"`
+
+	// ServiceNames are Services of this namespace. The Secret gains a certificate
+	// for each <name>.<namespace>.svc, and for that name under the cluster's domain.
+	// +kubebuilder:validation:MaxItems=32
+	// +kubebuilder:validation:items:MaxLength=63
+	// +kubebuilder:validation:items:Pattern=`^[a-z0-9]([-a-z0-9]*[a-z0-9])?$`
+	// +listType=set
+	// +optional
+	ServiceNames []string `json:"serviceNames,omitempty"`
 
 	// StatusCheck says when a token's status list is consulted.
 	// +kubebuilder:default=IfPresent
@@ -237,6 +247,13 @@ type PresentationPolicyStatus struct {
 	// SecretName is the Secret that was last written for this policy.
 	// +optional
 	SecretName string `json:"secretName,omitempty"`
+	// TokenHash is the SHA-256, in hex, of that Secret's bundle.token. With it the
+	// verifier, which reads no Secret, knows the policy's guards.
+	// +optional
+	TokenHash string `json:"tokenHash,omitempty"`
+	// CertificateExpiresAt is when the certificate of spec.serviceNames ends.
+	// +optional
+	CertificateExpiresAt *metav1.Time `json:"certificateExpiresAt,omitempty"`
 	// Conditions holds Ready.
 	// +listType=map
 	// +listMapKey=type

@@ -11,6 +11,7 @@ import (
 // +kubebuilder:validation:XValidation:rule="self.batchSize == 1 || self.holder.binding != 'Provided'",message="members of a batch share no holder key; use the binding Generated, or a batchSize of 1",fieldPath=".batchSize"
 // +kubebuilder:validation:XValidation:rule="self.holder.binding != 'Pod' || has(self.serviceAccountName)",message="the binding Pod needs the service account whose pods get the credential",fieldPath=".serviceAccountName"
 // +kubebuilder:validation:XValidation:rule="self.holder.binding == 'Pod' || !has(self.podClaims) || size(self.podClaims) == 0",message="needs the binding Pod",fieldPath=".podClaims"
+// +kubebuilder:validation:XValidation:rule="self.holder.binding != 'None' || !has(self.services) || !self.services.exists(s, has(s.proof) && s.proof == 'Connection')",message="the binding None has no key to make a proof with; remove proof: Connection, or use another binding",fieldPath=".services"
 type SDCredentialSpec struct {
 	// IssuerKeyRef names the key that signs.
 	IssuerKeyRef IssuerKeyRef `json:"issuerKeyRef"`
@@ -111,7 +112,58 @@ type SDCredentialSpec struct {
 	// SecretTemplate is copied to the Secret. Editing it signs nothing.
 	// +optional
 	SecretTemplate SecretTemplate `json:"secretTemplate,omitzero"`
+
+	// Services are those that the credential's proxy offers. Editing them signs nothing.
+	// +kubebuilder:validation:MaxItems=64
+	// +listType=map
+	// +listMapKey=port
+	// +optional
+	Services []Service `json:"services,omitempty"`
 }
+
+// A Service is one that a credential's pods call through their proxy.
+//
+// +kubebuilder:validation:XValidation:rule="!has(self.proof) || self.proof != 'Connection' || self.url.startsWith('https://')",message="Connection needs TLS; use an https URL, or SingleUse",fieldPath=".proof"
+type Service struct {
+	// URL of the service, such as https://payments.shop.svc:8080.
+	// +kubebuilder:validation:MaxLength=2048
+	// +kubebuilder:validation:XValidation:rule="self.matches('^(https|http|h2c)://[^/?#@]+(/[^?#]*)?$') && isURL(self) && url(self).getHostname() != ''",message="must start with https://, http:// or h2c:// and a host, and have no user, query or fragment"
+	URL string `json:"url"`
+	// Port is where the proxy offers it, on loopback. The proxy runs without
+	// privileges, so it is 1024 at least.
+	// +kubebuilder:validation:Minimum=1024
+	// +kubebuilder:validation:Maximum=65535
+	Port int32 `json:"port"`
+	// Disclose are the paths of the claims to show it.
+	// +kubebuilder:validation:MaxItems=256
+	// +optional
+	Disclose []Path `json:"disclose,omitempty"`
+	// Audience is its name in its policy; the scheme and host of URL by default.
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=2048
+	// +optional
+	Audience string `json:"audience,omitempty"`
+	// Proof is Connection by default for https to a Service of the cluster, and
+	// else SingleUse.
+	// +optional
+	Proof Proof `json:"proof,omitempty"`
+	// Header carries the presentation. The default, SDJWT-Presentation, keeps the
+	// caller's own Authorization.
+	// +kubebuilder:validation:Enum=SDJWT-Presentation;Authorization
+	// +optional
+	Header string `json:"header,omitempty"`
+}
+
+// A Proof is how a caller shows that it holds its credential's key.
+//
+// +kubebuilder:validation:Enum=Connection;SingleUse
+type Proof string
+
+// The proofs.
+const (
+	ProofConnection Proof = "Connection" // good only on one TLS connection
+	ProofSingleUse  Proof = "SingleUse"  // good for one call
+)
 
 // A ClaimSource takes a top-level claim from an object in this namespace that has
 // the label sdjwt.dev/use=claims.

@@ -334,10 +334,21 @@ spec:
               secretName:
                 description: |-
                   SecretName names a Secret that the operator writes in this namespace, with
-                  all that a guard needs to ask the verifier. Unset, none is written.
+                  all that a guard needs. Unset, none is written.
                 maxLength: 253
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
+              serviceNames:
+                description: |-
+                  ServiceNames are Services of this namespace. The Secret gains a certificate
+                  for each <name>.<namespace>.svc, and for that name under the cluster's domain.
+                items:
+                  maxLength: 63
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                  type: string
+                maxItems: 32
+                type: array
+                x-kubernetes-list-type: set
               statusCheck:
                 default: IfPresent
                 description: StatusCheck says when a token's status list is consulted.
@@ -379,9 +390,18 @@ spec:
               message: kubectl sends one token many times; set keyBinding.singleUse
                 to false
               rule: '!has(self.user) || !self.keyBinding.singleUse'
+            - fieldPath: .serviceNames
+              message: the certificate goes into the policy's Secret; set secretName
+                too
+              rule: '!has(self.serviceNames) || size(self.serviceNames) == 0 || has(self.secretName)'
           status:
             description: PresentationPolicyStatus says whether a policy is in force.
             properties:
+              certificateExpiresAt:
+                description: CertificateExpiresAt is when the certificate of spec.serviceNames
+                  ends.
+                format: date-time
+                type: string
               conditions:
                 description: Conditions holds Ready.
                 items:
@@ -477,6 +497,11 @@ spec:
               secretName:
                 description: SecretName is the Secret that was last written for this
                   policy.
+                type: string
+              tokenHash:
+                description: |-
+                  TokenHash is the SHA-256, in hex, of that Secret's bundle.token. With it the
+                  verifier, which reads no Secret, knows the policy's guards.
                 type: string
             type: object
         required:

@@ -354,6 +354,75 @@ spec:
                 maxLength: 253
                 pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                 type: string
+              services:
+                description: Services are those that the credential's proxy offers.
+                  Editing them signs nothing.
+                items:
+                  description: A Service is one that a credential's pods call through
+                    their proxy.
+                  properties:
+                    audience:
+                      description: Audience is its name in its policy; the scheme
+                        and host of URL by default.
+                      maxLength: 2048
+                      minLength: 1
+                      type: string
+                    disclose:
+                      description: Disclose are the paths of the claims to show it.
+                      items:
+                        description: A Path is JSONPath with the leading "$." optional,
+                          such as address.city or roles[*].
+                        maxLength: 512
+                        minLength: 1
+                        type: string
+                      maxItems: 256
+                      type: array
+                    header:
+                      description: |-
+                        Header carries the presentation. The default, SDJWT-Presentation, keeps the
+                        caller's own Authorization.
+                      enum:
+                      - SDJWT-Presentation
+                      - Authorization
+                      type: string
+                    port:
+                      description: |-
+                        Port is where the proxy offers it, on loopback. The proxy runs without
+                        privileges, so it is 1024 at least.
+                      format: int32
+                      maximum: 65535
+                      minimum: 1024
+                      type: integer
+                    proof:
+                      description: |-
+                        Proof is Connection by default for https to a Service of the cluster, and
+                        else SingleUse.
+                      enum:
+                      - Connection
+                      - SingleUse
+                      type: string
+                    url:
+                      description: URL of the service, such as https://payments.shop.svc:8080.
+                      maxLength: 2048
+                      type: string
+                      x-kubernetes-validations:
+                      - message: must start with https://, http:// or h2c:// and a
+                          host, and have no user, query or fragment
+                        rule: self.matches('^(https|http|h2c)://[^/?#@]+(/[^?#]*)?$')
+                          && isURL(self) && url(self).getHostname() != ''
+                  required:
+                  - port
+                  - url
+                  type: object
+                  x-kubernetes-validations:
+                  - fieldPath: .proof
+                    message: Connection needs TLS; use an https URL, or SingleUse
+                    rule: '!has(self.proof) || self.proof != ''Connection'' || self.url.startsWith(''https://'')'
+                maxItems: 64
+                type: array
+                x-kubernetes-list-map-keys:
+                - port
+                x-kubernetes-list-type: map
               state:
                 default: Active
                 description: State covers every unexpired token of this object. Revoked
@@ -397,6 +466,11 @@ spec:
               message: needs the binding Pod
               rule: self.holder.binding == 'Pod' || !has(self.podClaims) || size(self.podClaims)
                 == 0
+            - fieldPath: .services
+              message: 'the binding None has no key to make a proof with; remove proof:
+                Connection, or use another binding'
+              rule: self.holder.binding != 'None' || !has(self.services) || !self.services.exists(s,
+                has(s.proof) && s.proof == 'Connection')
           status:
             description: SDCredentialStatus describes the tokens in the Secret.
             properties:
