@@ -23,10 +23,12 @@ import (
 	"golang.org/x/sync/errgroup"
 	"k8s.io/client-go/rest"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/logqueue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/webhook"
 )
 
@@ -58,7 +60,7 @@ type Options struct {
 	Roots *x509.CertPool
 
 	MaxInFlight int
-	// Log gets a line of JSON for each decision.
+	// Log gets the verdicts, as lines of JSON. No verdict waits for it.
 	Log io.Writer
 	Now func() time.Time
 }
@@ -83,13 +85,18 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	log := logqueue.New(cmp.Or(o.Log, io.Discard))
+	defer log.Close()
+	registry.MustRegister(log)
+	verdicts := verdict.NewRecorder(registry, slog.New(slog.NewJSONHandler(log, nil)))
+	defer verdicts.Flush()
 	keys := trust.NewCluster()
 	endpoints := webhook.Options{
 		Policies:    policy.NewSet(policy.Environment{Cluster: keys, Fetch: fetch.NewClient(o.AllowPrivate, o.Roots), Replay: store, Now: o.Now}),
 		Cluster:     keys,
 		MaxInFlight: o.MaxInFlight,
-		Metrics:     webhook.NewMetrics(registry),
-		Log:         slog.New(slog.NewJSONHandler(cmp.Or(o.Log, io.Discard), nil)),
+		Verdicts:    verdicts,
+		Registry:    registry,
 	}
 	watch, err := newWatch(ctx, countingErrors(cluster, registry, len(o.Namespaces) > 0), o.Namespaces, endpoints)
 	if err != nil {

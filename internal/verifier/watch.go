@@ -41,7 +41,7 @@ func newWatch(ctx context.Context, cluster *rest.Config, namespaces []string, en
 	}
 	deletePolicy := func(name types.NamespacedName) {
 		endpoints.Policies.Delete(name)
-		endpoints.Metrics.Forget(name)
+		endpoints.Verdicts.Forget(name.Namespace, name.Name)
 	}
 	err = errors.Join(
 		follow(ctx, w, &v1alpha1.PresentationPolicy{}, endpoints.Policies.Put, deletePolicy),

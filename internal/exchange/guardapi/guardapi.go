@@ -25,6 +25,11 @@ const (
 	PathHeader = "Sdjwt-Path"
 	// ClaimsHeader, with any value, asks for [Answer.Claims].
 	ClaimsHeader = "Sdjwt-Claims"
+	// PeerHeader may hold the caller's IP address, for the log.
+	PeerHeader = "Sdjwt-Peer"
+	// CallHeader may hold random text that the guard chose for this call. A presentation
+	// that was used up under the same text is no replay, so the guard can ask again.
+	CallHeader = "Sdjwt-Call"
 )
 
 // An Answer is the body of a 200.

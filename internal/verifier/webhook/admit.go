@@ -16,6 +16,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -51,7 +52,7 @@ func (h *Handler) admit(w http.ResponseWriter, r *http.Request, body []byte) {
 		return
 	}
 	response := &admissionv1.AdmissionResponse{UID: review.Request.UID, Allowed: true}
-	switch refusal, audited := h.judgePod(r.Context(), &review.Request); {
+	switch refusal, audited := h.judgePod(r.Context(), &review.Request, originOf(r, verdict.Admit)); {
 	case audited:
 		response.Warnings = []string{"the policy's mode is Audit; enforced, it would refuse this pod: " + refusal.Error()}
 	case refusal != nil:
@@ -65,12 +66,12 @@ func (h *Handler) admit(w http.ResponseWriter, r *http.Request, body []byte) {
 }
 
 // judgePod returns nil for a pod that passes. An audited refusal lets the pod in too.
-func (h *Handler) judgePod(ctx context.Context, request *admissionRequest) (_ *sdjwt.Error, audited bool) {
+func (h *Handler) judgePod(ctx context.Context, request *admissionRequest, origin verdict.Origin) (_ *sdjwt.Error, audited bool) {
 	if request.Operation == admissionv1.Delete {
 		return nil, false
 	}
 	if request.Kind.Group != "" || request.Kind.Kind != "Pod" {
-		return h.refuseUnjudged(ctx, sdjwt.PolicyInvalid.Errorf("this webhook judges only pods; fix the rules of its ValidatingWebhookConfiguration")), false
+		return h.refuseUnjudged(origin, sdjwt.PolicyInvalid.Errorf("this webhook judges only pods; fix the rules of its ValidatingWebhookConfiguration")), false
 	}
 	presentation := presentationOf(request.Object)
 	if request.Operation == admissionv1.Update && request.OldObject != nil && presentation == presentationOf(request.OldObject) &&
@@ -79,21 +80,22 @@ func (h *Handler) judgePod(ctx context.Context, request *admissionRequest) (_ *s
 	}
 	p, err := h.policyFor(ctx, request.Namespace)
 	if err != nil {
-		return h.refuseUnjudged(ctx, err), false
+		return h.refuseUnjudged(origin, err), false
 	}
 	if p == nil {
 		return nil, false
 	}
 	pod := &policy.Pod{Namespace: request.Namespace, Object: request.Object}
-	switch pass, refusal := h.decide(ctx, admitEndpoint, p, policy.Request{Presentation: presentation, Pod: pod}); {
-	case pass != nil:
+	outcome := h.Verdicts.Decide(ctx, p, policy.Request{Presentation: presentation, Pod: pod}, origin)
+	switch refusal := outcome.Refusal; {
+	case refusal == nil:
 		return nil, false
 	case presentation == "" && refusal.Reason == sdjwt.Malformed:
 		err = sdjwt.Malformed.Errorf("the policy %s needs a presentation in the pod's annotation %s", p.Name, v1alpha1.AnnotationPresentation)
 	default:
 		err = refusal.Reason.Errorf("%s (policy %s)", refusal.Message, p.Name)
 	}
-	return refusalOf(err), admitEndpoint.audits(p)
+	return verdict.RefusalOf(err), outcome.Audited
 }
 
 // policyFor returns the policy for a namespace's pods, or nil if it has not opted in.
@@ -115,9 +117,9 @@ func (h *Handler) policyFor(ctx context.Context, namespace string) (*policy.Poli
 }
 
 // refuseUnjudged records a refusal that no policy made.
-func (h *Handler) refuseUnjudged(ctx context.Context, err error) *sdjwt.Error {
-	refusal := refusalOf(err)
-	h.record(ctx, verdict{endpoint: admitEndpoint, refusal: refusal})
+func (h *Handler) refuseUnjudged(origin verdict.Origin, err error) *sdjwt.Error {
+	refusal := verdict.RefusalOf(err)
+	h.Verdicts.Record(verdict.Verdict{Origin: origin, Refusal: refusal})
 	return refusal
 }
 

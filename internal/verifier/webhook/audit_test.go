@@ -1,13 +1,11 @@
 package webhook
 
 import (
-	"log/slog"
 	"net/http"
 	"slices"
 	"strings"
 	"testing"
 
-	"github.com/prometheus/client_golang/prometheus/testutil"
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -30,8 +28,6 @@ func auditing(t *testing.T, rule string, user *v1alpha1.UserMapping) *fixture {
 func TestAuditLetsARefusedCallThroughWithNoClaimAndSaysSo(t *testing.T) {
 	for reason, rule := range map[string]string{"RuleFailed": "claims.team == 'other'", "PolicyInvalid": "claims.team =="} {
 		f := auditing(t, rule, &v1alpha1.UserMapping{Name: "team"})
-		var log strings.Builder
-		f.Log = slog.New(slog.NewJSONHandler(&log, nil))
 
 		if header := f.expect(t, newRequest("GET /v1/auth/shop/p", "", f.bearer()), http.StatusOK, ""); !slices.Equal(header["X-Team"], []string{""}) {
 			t.Errorf("forward auth gave %q", header)
@@ -43,9 +39,10 @@ func TestAuditLetsARefusedCallThroughWithNoClaimAndSaysSo(t *testing.T) {
 		f.expect(t, newRequest("POST /v1/tokenreview/shop/p", tokenReviewOf("v1", f.credential.Present())), http.StatusOK, `"authenticated":false,"error":"`+reason)
 
 		for endpoint, want := range map[string]int{"auth": 1, "guard": 1, "admit": 1, "verify": 0, "tokenreview": 0} {
-			counted := int(testutil.ToFloat64(f.Metrics.audited.WithLabelValues("shop", "p", endpoint, reason)))
-			logged := strings.Count(log.String(), `"door":"`+endpoint+`","reason":"`+reason+`","mode":"Audit","allowed":true`)
-			if counted != want || logged != want || testutil.ToFloat64(f.Metrics.verdicts.WithLabelValues("shop", "p", endpoint, reason)) != 1 {
+			once := `{door="` + endpoint + `",namespace="shop",policy="p",reason="` + reason + "\"} 1\n"
+			counted := strings.Count(f.metrics(), "sdjwt_audited_refusals_total"+once)
+			logged := strings.Count(f.log.String(), `"door":"`+endpoint+`","reason":"`+reason+`","mode":"Audit","allowed":true`)
+			if counted != want || logged != want || !strings.Contains(f.metrics(), "sdjwt_verdicts_total"+once) {
 				t.Errorf("%s at %s: %d counted and %d logged as audited, want %d", reason, endpoint, counted, logged, want)
 			}
 		}

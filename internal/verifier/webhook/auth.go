@@ -9,7 +9,9 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -28,7 +30,7 @@ func (h *Handler) auth(w http.ResponseWriter, r *http.Request, path string) {
 	if p == nil {
 		return
 	}
-	h.judgeBearer(w, r, authEndpoint, p, forwardedCall(r, p), func(headers []policy.Header, _ sdjwt.Claims) {
+	h.judgeBearer(w, r, originOf(r, verdict.Auth), p, forwardedCall(r, p), func(headers []policy.Header, _ sdjwt.Claims) {
 		for _, header := range headers {
 			w.Header()[header.Name] = []string{header.Value}
 		}
@@ -67,10 +69,10 @@ func soleWord(header http.Header, name string) string {
 	return ""
 }
 
-// judgeBearer judges a request's Authorization header. It calls allow if the call may
+// judgeBearer judges the presentation in a request's headers. It calls allow if the call may
 // go on, with no claims if that is only because of Audit, and else writes the refusal.
-func (h *Handler) judgeBearer(w http.ResponseWriter, r *http.Request, e endpoint, p *policy.Policy, call *policy.Call, allow func([]policy.Header, sdjwt.Claims)) {
-	token := bearerToken(r.Header)
+func (h *Handler) judgeBearer(w http.ResponseWriter, r *http.Request, origin verdict.Origin, p *policy.Policy, call *policy.Call, allow func([]policy.Header, sdjwt.Claims)) {
+	token := guardapi.Presentation(r.Header)
 	t := &ticket{gate: h.gate}
 	defer t.leave()
 	if !t.hold(len(token)) || !t.enter(r.Context()) {
@@ -78,10 +80,11 @@ func (h *Handler) judgeBearer(w http.ResponseWriter, r *http.Request, e endpoint
 		return
 	}
 	w.Header().Set("Cache-Control", "no-store")
-	switch pass, refusal := h.decide(r.Context(), e, p, policy.Request{Presentation: token, Call: call, WantHeaders: true}); {
+	outcome := h.Verdicts.Decide(r.Context(), p, policy.Request{Presentation: token, Call: call, WantHeaders: true}, origin)
+	switch pass, refusal := outcome.Pass, outcome.Refusal; {
 	case pass != nil:
 		allow(pass.Headers, pass.Claims)
-	case e.audits(p):
+	case outcome.Audited:
 		allow(p.BlankHeaders, nil)
 	case refusal.Reason == sdjwt.ClaimMissing || refusal.Reason == sdjwt.RuleFailed || refusal.Reason == sdjwt.PolicyInvalid:
 		challenge(w, http.StatusForbidden, "insufficient_scope", refusal)
@@ -100,14 +103,4 @@ func challenge(w http.ResponseWriter, status int, code string, refusal *sdjwt.Er
 	}
 	w.Header().Set("WWW-Authenticate", value)
 	writeRefusal(w, status, refusal)
-}
-
-// bearerToken returns "" unless there is exactly one.
-func bearerToken(header http.Header) string {
-	if values := header["Authorization"]; len(values) == 1 {
-		if scheme, token, _ := strings.Cut(values[0], " "); strings.EqualFold(scheme, "Bearer") {
-			return token
-		}
-	}
-	return ""
 }

@@ -7,13 +7,14 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 )
 
 // ifReadable keeps a document of an unreadable namespace from being served stale, or looking deleted.
 func (h *Handler) ifReadable(serve http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if err := h.Cluster.CheckReadable(r.PathValue("namespace")); err != nil {
-			writeRefusal(w, http.StatusServiceUnavailable, refusalOf(err))
+			writeRefusal(w, http.StatusServiceUnavailable, verdict.RefusalOf(err))
 			return
 		}
 		serve(w, r)

@@ -10,12 +10,14 @@ import (
 	"testing"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 )
 
 // A fixture has the issuer shop/corp, and the policies shop/p and shop/login.
@@ -23,6 +25,8 @@ type fixture struct {
 	*Handler
 	corp       *testissuer.Issuer
 	credential *testissuer.Credential
+	registry   *prometheus.Registry
+	log        *strings.Builder
 }
 
 func newFixture(t testing.TB) *fixture {
@@ -39,11 +43,20 @@ func newFixture(t testing.TB) *fixture {
 	policies.Put(p)
 	policies.Put(login)
 
+	registry, log := prometheus.NewRegistry(), new(strings.Builder)
+	verdicts := verdict.NewRecorder(registry, slog.New(slog.NewJSONHandler(log, nil)))
+	t.Cleanup(verdicts.Flush)
 	return &fixture{New(Options{
 		Policies: policies, Cluster: cluster, MaxInFlight: 2, Ready: func() bool { return true },
 		PolicyOf: func(context.Context, string) (string, bool, error) { return "shop/p", true, nil },
-		Metrics:  NewMetrics(prometheus.NewRegistry()), Log: slog.New(slog.DiscardHandler),
-	}), corp, corp.Issue(testissuer.Claims())}
+		Verdicts: verdicts, Registry: registry,
+	}), corp, corp.Issue(testissuer.Claims()), registry, log}
+}
+
+func (f *fixture) metrics() string {
+	response := httptest.NewRecorder()
+	promhttp.HandlerFor(f.registry, promhttp.HandlerOpts{}).ServeHTTP(response, newRequest("GET /", ""))
+	return response.Body.String()
 }
 
 // newRequest takes a route like "POST /v1/admit", and headers like "Name: value".

@@ -12,8 +12,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -37,7 +39,7 @@ const (
 	minBacklog = 256
 )
 
-var errOverloaded = refusalOf(sdjwt.Unavailable.Errorf("the verifier is overloaded; try again, or run more replicas"))
+var errOverloaded = verdict.RefusalOf(sdjwt.Unavailable.Errorf("the verifier is overloaded; try again, or run more replicas"))
 
 // A gate bounds the requests being judged, and the bytes that they hold. A request
 // enters once it has been read, so a slow client takes no place.
@@ -46,6 +48,7 @@ type gate struct {
 	inFlight, heldBytes atomic.Int64
 	backlog             func() int64
 	judgedBytes         *semaphore.Weighted
+	shed                prometheus.Counter
 }
 
 func newGate(maxInFlight int) *gate {
@@ -53,6 +56,9 @@ func newGate(maxInFlight int) *gate {
 		maxInFlight: int64(maxInFlight),
 		backlog:     waitingForACore,
 		judgedBytes: semaphore.NewWeighted(maxJudgedBytes),
+		shed: prometheus.NewCounter(prometheus.CounterOpts{
+			Name: "sdjwt_requests_shed_total", Help: "Requests that got 503, unjudged, because of overload.",
+		}),
 	}
 }
 
@@ -162,6 +168,6 @@ func recycle(buffer *bytes.Buffer) {
 }
 
 func (h *Handler) shed(w http.ResponseWriter) {
-	h.Metrics.shed.Inc()
+	h.gate.shed.Inc()
 	writeRefusal(w, http.StatusServiceUnavailable, errOverloaded)
 }

@@ -2,10 +2,12 @@ package webhook
 
 import (
 	"net/http"
+	"net/netip"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -20,7 +22,7 @@ func (h *Handler) guard(w http.ResponseWriter, r *http.Request) {
 	if p == nil {
 		return
 	}
-	h.judgeBearer(w, r, guardEndpoint, p, &policy.Call{Method: methods[0], Target: paths[0]}, func(headers []policy.Header, claims sdjwt.Claims) {
+	h.judgeBearer(w, r, guardOrigin(r), p, &policy.Call{Method: methods[0], Target: paths[0]}, func(headers []policy.Header, claims sdjwt.Claims) {
 		answer := guardapi.Answer{Allow: true, Headers: byName(headers)}
 		if claims != nil && r.Header[guardapi.ClaimsHeader] != nil {
 			var err error
@@ -31,6 +33,13 @@ func (h *Handler) guard(w http.ResponseWriter, r *http.Request) {
 		}
 		writeJSON(w, http.StatusOK, answer)
 	})
+}
+
+// guardOrigin takes a guard's word for its caller. Anyone can pose as a guard, so the
+// log also shows who said so.
+func guardOrigin(r *http.Request) verdict.Origin {
+	peer, _ := netip.ParseAddr(r.Header.Get(guardapi.PeerHeader)) // older guards do not say
+	return verdict.Origin{Door: verdict.Guard, Peer: peer.WithZone(""), Via: verdict.AddrOf(r.RemoteAddr)}
 }
 
 // guardHeaders names the headers that a guard must keep from its service on open paths.

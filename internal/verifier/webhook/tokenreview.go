@@ -8,6 +8,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/json"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -37,7 +38,8 @@ func (h *Handler) tokenReview(w http.ResponseWriter, r *http.Request, body []byt
 	}
 	answer := reviewedToken{TypeMeta: review.TypeMeta}
 	request := policy.Request{Presentation: review.Spec.Token, Audiences: review.Spec.Audiences, WantUser: true}
-	switch pass, refusal := h.decide(r.Context(), tokenReviewEndpoint, p, request); {
+	outcome := h.Verdicts.Decide(r.Context(), p, request, originOf(r, verdict.TokenReview))
+	switch pass, refusal := outcome.Pass, outcome.Refusal; {
 	case pass != nil:
 		answer.Status.Authenticated = true
 		answer.Status.User = &authenticationv1.UserInfo{Username: pass.User.Name, Groups: pass.User.Groups}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 )
 
 func (h *Handler) verify(w http.ResponseWriter, r *http.Request, body []byte) {
@@ -22,10 +23,10 @@ func (h *Handler) verify(w http.ResponseWriter, r *http.Request, body []byte) {
 	if p == nil {
 		return
 	}
-	if pass, refusal := h.decide(r.Context(), verifyEndpoint, p, request); pass != nil {
-		writePass(w, pass, body[:0])
+	if outcome := h.Verdicts.Decide(r.Context(), p, request, originOf(r, verdict.Verify)); outcome.Pass != nil {
+		writePass(w, outcome.Pass, body[:0])
 	} else {
-		writeRefusal(w, http.StatusUnprocessableEntity, refusal)
+		writeRefusal(w, http.StatusUnprocessableEntity, outcome.Refusal)
 	}
 }
 

@@ -4,18 +4,16 @@ package webhook
 
 import (
 	"context"
-	"errors"
-	"log/slog"
 	"net/http"
 	"strings"
-	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"k8s.io/apimachinery/pkg/types"
 
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -29,9 +27,8 @@ type Options struct {
 	// Ready reports whether Policies and Cluster are filled.
 	Ready       func() bool
 	MaxInFlight int
-	Metrics     *Metrics
-	// Log gets one line for each decision.
-	Log *slog.Logger
+	Verdicts    *verdict.Recorder
+	Registry    prometheus.Registerer
 }
 
 // A Handler serves all routes.
@@ -41,28 +38,12 @@ type Handler struct {
 	gate *gate
 }
 
-// An endpoint is a way to a decision. Logs and metrics name it in their label "door".
-type endpoint string
-
-const (
-	verifyEndpoint      endpoint = "verify"
-	authEndpoint        endpoint = "auth"
-	guardEndpoint       endpoint = "guard"
-	admitEndpoint       endpoint = "admit"
-	tokenReviewEndpoint endpoint = "tokenreview"
-)
-
-// audits reports whether a call that the policy refuses goes through all the same. The
-// other endpoints vouch for claims or a user, which a refused call has none of.
-func (e endpoint) audits(p *policy.Policy) bool {
-	return p.Mode == v1alpha1.ModeAudit && (e == authEndpoint || e == guardEndpoint || e == admitEndpoint)
-}
-
 const authPrefix = "/v1/auth/"
 
 // New returns a handler.
 func New(options Options) *Handler {
 	h := &Handler{Options: options, mux: http.NewServeMux(), gate: newGate(options.MaxInFlight)}
+	options.Registry.MustRegister(h.gate.shed)
 	for pattern, serve := range h.routes() {
 		h.mux.HandleFunc(pattern, serve)
 	}
@@ -96,25 +77,11 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-var errNotReady = refusalOf(sdjwt.Unavailable.Errorf("the verifier has not yet read its policies and keys"))
+var errNotReady = verdict.RefusalOf(sdjwt.Unavailable.Errorf("the verifier has not yet read its policies and keys"))
 
-// refusalOf gives every error a reason.
-func refusalOf(err error) *sdjwt.Error {
-	if refusal, ok := errors.AsType[*sdjwt.Error](err); ok {
-		return refusal
-	}
-	return &sdjwt.Error{Reason: sdjwt.PolicyInvalid, Message: err.Error()}
-}
-
-// decide judges a request, and records the verdict. It returns a pass or a refusal.
-func (h *Handler) decide(ctx context.Context, e endpoint, p *policy.Policy, request policy.Request) (pass *policy.Pass, refusal *sdjwt.Error) {
-	started := time.Now()
-	pass, err := p.Judge(ctx, request)
-	if err != nil {
-		refusal = refusalOf(err)
-	}
-	h.record(ctx, verdict{policy: p.Name, endpoint: e, refusal: refusal, audited: refusal != nil && e.audits(p), took: time.Since(started)})
-	return pass, refusal
+// originOf describes a request that the caller, or its proxy, sent itself.
+func originOf(r *http.Request, door verdict.Door) verdict.Origin {
+	return verdict.Origin{Door: door, Peer: verdict.AddrOf(r.RemoteAddr)}
 }
 
 // policyIn returns the policy that a route names. If there is none it answers so, and returns nil.
@@ -126,7 +93,7 @@ func (h *Handler) policyIn(w http.ResponseWriter, r *http.Request) *policy.Polic
 // there may have changed, and that includes its mode, so not even Audit lets a call through.
 func (h *Handler) policyNamed(w http.ResponseWriter, name types.NamespacedName) *policy.Policy {
 	if err := h.Cluster.CheckReadable(name.Namespace); err != nil {
-		writeRefusal(w, http.StatusServiceUnavailable, refusalOf(err))
+		writeRefusal(w, http.StatusServiceUnavailable, verdict.RefusalOf(err))
 		return nil
 	}
 	p := h.Policies.Get(name)

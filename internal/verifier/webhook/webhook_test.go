@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus/testutil"
-	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -62,6 +61,13 @@ func TestAuthTakesAnyMethodAndPath(t *testing.T) {
 			t.Errorf("%s: %q", route, header)
 		}
 	}
+}
+
+func TestAuthLooksInThePresentationHeaderFirst(t *testing.T) {
+	f := newFixture(t)
+	const route = "GET /v1/auth/shop/p"
+	f.expect(t, newRequest(route, "", "SDJWT-Presentation: "+f.credential.Present(), "Authorization: Bearer the service's own"), http.StatusOK, "")
+	f.expect(t, newRequest(route, "", "SDJWT-Presentation: x", f.bearer()), http.StatusUnauthorized, "Malformed")
 }
 
 func TestAuthCannotPassForAnotherRoute(t *testing.T) {
@@ -130,7 +136,7 @@ func TestOverloadIsTurnedAwayAndUsesNothingUp(t *testing.T) {
 	f.expect(t, verify(freeBytes), http.StatusServiceUnavailable, "overloaded")
 	f.expect(t, verify(0), http.StatusOK, `"valid":true`)
 	large.leave()
-	if shed := testutil.ToFloat64(f.Metrics.shed); shed != 3 || f.gate.inFlight.Load() != 0 || f.gate.heldBytes.Load() != 0 {
+	if shed := testutil.ToFloat64(f.gate.shed); shed != 3 || f.gate.inFlight.Load() != 0 || f.gate.heldBytes.Load() != 0 {
 		t.Errorf("%v shed, %d in flight, %d bytes held", shed, f.gate.inFlight.Load(), f.gate.heldBytes.Load())
 	}
 }
@@ -199,10 +205,8 @@ func TestOnlyPoliciesThatExistHaveSeries(t *testing.T) {
 	f := newFixture(t)
 	f.expect(t, newRequest("GET /v1/auth/made/up", ""), http.StatusNotFound, "")
 	f.expect(t, newRequest("GET /v1/auth/shop/p", ""), http.StatusUnauthorized, "")
-	before := testutil.CollectAndCount(f.Metrics.verdicts)
-	f.Metrics.Forget(types.NamespacedName{Namespace: "shop", Name: "p"})
-	if after := testutil.CollectAndCount(f.Metrics.verdicts) + testutil.CollectAndCount(f.Metrics.durations); before != 1 || after != 0 {
-		t.Errorf("%d series, then %d", before, after)
+	if metrics := f.metrics(); strings.Contains(metrics, "made") || !strings.Contains(metrics, `policy="p"`) {
+		t.Error(metrics)
 	}
 }
 
