@@ -132,6 +132,8 @@ func (t *Token) checkBindingTime(payload Claims, o VerifyOptions) (time.Time, er
 		return issuedAt, KeyBindingInvalid.Errorf("the key binding's %v", err)
 	case issuedAt.IsZero():
 		return issuedAt, KeyBindingInvalid.Errorf("the key binding has no iat")
+	case issuedAt.Unix() == lastSecond:
+		return issuedAt, KeyBindingInvalid.Errorf("the key binding's iat %s", inMilliseconds)
 	case issuedAt.After(o.Now.Add(o.Leeway)):
 		return issuedAt, KeyBindingInvalid.Errorf("the key binding is dated in the future; check the holder's clock")
 	case !o.KeyBinding.AnyAge && o.Now.After(issuedAt.Add(maxAge).Add(o.Leeway)):
@@ -159,7 +161,7 @@ func (t *Token) checkBindingScope(proof *jose.JWT, claims Claims) error {
 	case r.bindingHash == "":
 		return t.checkLooseBinding(proof)
 	case !proof.HasTyp(keyBindingTyp):
-		return KeyBindingInvalid.Errorf("the key binding JWT's typ is not %s", keyBindingTyp)
+		return KeyBindingInvalid.Errorf("the key binding JWT's typ is not %s: %s", keyBindingTyp, proof.DescribeTyp())
 	}
 	return t.checkBindingHash(proof, r.bindingHash)
 }

@@ -1,6 +1,7 @@
 package sdjwt
 
 import (
+	"errors"
 	"slices"
 	"time"
 
@@ -21,7 +22,7 @@ func (t *Token) Faults(now time.Time, leeway time.Duration) []error {
 	if err == nil {
 		_, typeErr := t.rules.typesOf(claims)
 		_, statusErr := t.rules.statusOf(claims)
-		faults = append(faults, typeErr, t.checkDataModel(claims), t.validityFault(claims, now, leeway), statusErr, t.bindingFault(claims))
+		faults = append(faults, typeErr, t.checkDataModel(claims), t.validityFault(claims, now, leeway), statusErr, exposedKeyFault(claims), t.bindingFault(claims))
 	}
 	return slices.DeleteFunc(faults, func(err error) bool { return err == nil })
 }
@@ -32,6 +33,13 @@ func (t *Token) validityFault(claims Claims, now time.Time, leeway time.Duration
 		return Malformed.Errorf("%v", err)
 	}
 	return period.check(now, leeway)
+}
+
+func exposedKeyFault(claims Claims) error {
+	if _, err := confirmationKey(claims); errors.Is(err, jose.ErrPrivateKey) {
+		return KeyBindingInvalid.Errorf("cnf holds a private key, so whoever sees the token can pose as its holder; replace the key, and put only its public part in cnf")
+	}
+	return nil
 }
 
 // bindingFault leaves out the audience, the nonce and the age, which are a verifier's to ask for.

@@ -5,7 +5,7 @@ import (
 	"strings"
 )
 
-// A Format is a document that defines SD-JWTs. The issuer and the verifier
+// A Format is a document that defines tokens. The issuer and the verifier
 // choose it; a token has no say.
 type Format string
 
@@ -18,9 +18,11 @@ const (
 	FormatDraft06 Format = "sd-jwt-draft-06" // draft 06 of RFC 9901
 	FormatDraft02 Format = "sd-jwt-draft-02" // draft 02 of RFC 9901
 	FormatVC2023  Format = "sd-jwt-vc-2023"  // SD-JWT VC of May 2023
+	FormatJWT     Format = "jwt"             // a plain JWT: a bearer token that hides nothing
 )
 
-// Formats returns every [Format].
+// Formats returns the formats of SD-JWTs, which can hide claims and bind to a holder.
+// [FormatJWT] can do neither, and is not among them.
 func Formats() []Format {
 	return []Format{FormatVC, FormatSDJWT, FormatW3C, FormatEBSI, FormatDraft06, FormatDraft02, FormatVC2023}
 }
@@ -55,6 +57,8 @@ type rules struct {
 	typOptional bool
 	typeClaim   string   // a required string
 	sealed      []string // claims that a verifier refuses to take from a disclosure
+
+	plain bool // no SD-JWT: a bare JWT with an aud
 
 	dataModel bool     // a W3C credential
 	body      []string // where that credential and _sd_alg are, if not at the top
@@ -108,6 +112,7 @@ var formats = []rules{
 		sealed:    []string{"iss", "iat", "nbf", "exp", "cnf", "type", "status"},
 		openEnded: true, holderKID: true,
 	},
+	{format: FormatJWT, typ: "JWT", typChecked: true, typOptional: true, plain: true},
 }
 
 func (f Format) rules() (*rules, error) {
@@ -115,8 +120,8 @@ func (f Format) rules() (*rules, error) {
 		return &formats[i], nil
 	}
 	var names []string
-	for _, known := range Formats() {
-		names = append(names, string(known))
+	for _, known := range formats {
+		names = append(names, string(known.format))
 	}
 	return nil, badOption("Format", "%q is unknown; use one of %s", f, strings.Join(names, ", "))
 }

@@ -6,7 +6,7 @@ import (
 )
 
 // formatHeader tells a holder the format, where nothing else in the signed JWT
-// would. No verifier reads it.
+// would. A verifier reads it only to refuse a plain JWT as an SD-JWT.
 const formatHeader = "sdjwt_format"
 
 // GuessFormat tells a holder the format of its own credential, or of a
@@ -38,7 +38,7 @@ func markedFormat(header, payload Claims) Format {
 	vc, _ := payload["vc"].(Claims)
 	_, typed := payload["type"].(string)
 	switch typ := header["typ"]; {
-	case slices.Contains(Formats(), Format(named)):
+	case slices.ContainsFunc(formats, func(r rules) bool { return r.format == Format(named) }):
 		return Format(named)
 	case typ == "dc+sd-jwt" && payload["vct"] != nil:
 		return FormatVC

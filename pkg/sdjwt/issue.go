@@ -42,8 +42,8 @@ type IssueOptions struct {
 	Serialization Serialization // Compact if empty
 }
 
-// Issue signs claims as an SD-JWT with all its disclosures. A fault in the
-// claims or the options gives an [*OptionError].
+// Issue signs claims as an SD-JWT with all its disclosures, or as a bare JWT in
+// [FormatJWT]. A fault in the claims or the options gives an [*OptionError].
 //
 // In the formats w3c-vc and ebsi, claims that have a credentialSubject are the
 // credential's members. Other claims become its credentialSubject.
@@ -62,7 +62,9 @@ func Issue(claims Claims, format Format, o IssueOptions) (string, error) {
 		return "", err
 	}
 	payload := concealed.(Claims)
-	p.rules.bodyOf(payload)[hashMember] = string(hash)
+	if !p.rules.plain {
+		p.rules.bodyOf(payload)[hashMember] = string(hash)
+	}
 
 	serialization := cmp.Or(o.Serialization, Compact)
 	jwt, err := o.Key.sign(p.rules.header(payload, o), payload)
@@ -117,6 +119,8 @@ func (r *rules) checkOptions(o IssueOptions) error {
 		return badOption("Issuer", "the format %s needs a DID as its issuer", r.format)
 	case o.Type != "" && r.typeClaim == "" && !r.dataModel:
 		return badOption("Type", "the format %s has no type claim; leave it out", r.format)
+	case r.plain:
+		return r.checkPlainOptions(o)
 	}
 	return nil
 }

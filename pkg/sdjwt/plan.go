@@ -42,6 +42,11 @@ func newPlan(claims Claims, format Format, o IssueOptions) (*plan, error) {
 	if err := checkClaims(p.root, 1); err != nil {
 		return nil, err
 	}
+	if r.plain {
+		if fault := r.checkPlainClaims(payload); fault != nil {
+			return nil, badOption("Claims", "%s", fault.Message)
+		}
+	}
 	p.markStructure()
 	if err := p.choose(o.Disclosable, o.Plain); err != nil {
 		return nil, err
@@ -53,7 +58,7 @@ func newPlan(claims Claims, format Format, o IssueOptions) (*plan, error) {
 }
 
 func checkClaims(n *claimpath.Node, depth int) error {
-	if n.Name == digestsMember || n.Name == elementMember || n.Name == hashMember {
+	if isReserved(n.Name) {
 		return badOption("Claims", "the name %s is reserved at every depth; rename that claim", n.Name)
 	}
 	if depth > MaxDepth && (n.IsObject() || n.IsArray()) {

@@ -13,6 +13,10 @@ const (
 	hashMember    = "_sd_alg"
 )
 
+func isReserved(name string) bool {
+	return name == digestsMember || name == elementMember || name == hashMember
+}
+
 type disclosure struct {
 	position int // among the token's disclosures
 	isMember bool

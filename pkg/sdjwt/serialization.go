@@ -130,6 +130,9 @@ func (r *rules) jsonObject(s Serialization, jwt string, disclosures []string, bi
 }
 
 func (r *rules) serialize(s Serialization, jwt string, disclosures []string, bindingJWT string) (string, error) {
+	if r.plain {
+		return jwt, nil
+	}
 	if s == Compact {
 		return compact(jwt, disclosures) + bindingJWT, nil
 	}

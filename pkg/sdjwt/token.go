@@ -23,10 +23,11 @@ type Token struct {
 
 	// Disclosures are applied to jwt.Payload in place, which uses it up. What is needed
 	// of it afterwards is read beforehand.
-	usedUp   atomic.Bool
-	issuer   string
-	hashName any
-	hasHash  bool
+	usedUp     atomic.Bool
+	plainFault *Error
+	issuer     string
+	hashName   any
+	hasHash    bool
 
 	// A token from a [ParseCache] has one of these. processed is shared, and only copied.
 	processed Claims
@@ -58,6 +59,9 @@ var errTooManyDisclosures = LimitExceeded.Errorf("the token is past the limit of
 
 func (t *Token) readCompact(text string) (err error) {
 	t.serialization = Compact
+	if t.rules.plain {
+		return t.readPlain(text)
+	}
 	jwt, rest, hasTilde := strings.Cut(text, "~")
 	if strings.Count(rest, "~") > MaxDisclosures {
 		return errTooManyDisclosures
@@ -115,6 +119,8 @@ func (t *Token) checkParts() error {
 	switch {
 	case len(t.disclosures) > MaxDisclosures:
 		return errTooManyDisclosures
+	case t.isChain():
+		return Malformed.Errorf("a disclosure is empty and a JWT follows it, as when delegation drafts chain two tokens by ~~; chains are not supported, so give one token")
 	case slices.Contains(t.disclosures, ""):
 		return Malformed.Errorf("a disclosure is empty")
 	case t.bindingJWT != "" && t.rules.noBindingJWT:
@@ -123,6 +129,14 @@ func (t *Token) checkParts() error {
 		return Malformed.Errorf("a token inside an envelope has no key binding JWT of its own")
 	}
 	return nil
+}
+
+func (t *Token) isChain() bool {
+	gap := slices.Index(t.disclosures, "")
+	if gap < 0 {
+		return false
+	}
+	return gap == len(t.disclosures)-1 && t.bindingJWT != "" || gap < len(t.disclosures)-1 && strings.Contains(t.disclosures[gap+1], ".")
 }
 
 // openEnvelope moves the JWT just read aside, and reads the token inside it.

@@ -16,6 +16,9 @@ type validity struct{ from, until time.Time }
 // that sums cannot overflow and no time is mistaken for an absent one.
 const lastSecond = 253402300799
 
+// inMilliseconds names the usual cause of a time that was held to lastSecond.
+const inMilliseconds = "lies past the year 9999, so it is most likely in milliseconds; a JWT's times are in seconds"
+
 // timeOf reads a time claim. It returns the zero time if the claim is absent.
 func timeOf(claims Claims, name string, numbers, text bool) (time.Time, error) {
 	value, present := claims[name]
@@ -76,6 +79,8 @@ func (v validity) check(now time.Time, leeway time.Duration) error {
 	switch {
 	case !v.until.IsZero() && !now.Before(v.until.Add(leeway)):
 		return Expired.Errorf("the credential expired at %s", dateOf(v.until))
+	case now.Add(leeway).Before(v.from) && v.from.Unix() == lastSecond:
+		return NotYetValid.Errorf("the credential's iat or nbf %s", inMilliseconds)
 	case now.Add(leeway).Before(v.from):
 		return NotYetValid.Errorf("the credential is valid from %s", dateOf(v.from))
 	}

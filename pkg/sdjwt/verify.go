@@ -158,13 +158,12 @@ func (t *Token) checkTyp(accepted []string) error {
 	_, present := t.jwt.Header["typ"]
 	switch {
 	case t.jwt.HasTyp(statusListTyp) || t.jwt.HasTyp(keyBindingTyp):
-		return WrongType.Errorf("the JWT is a status list or a key binding, not a credential")
+		return WrongType.Errorf("the JWT is a status list or a key binding, not a credential: %s", t.jwt.DescribeTyp())
 	case slices.ContainsFunc(accepted, func(typ string) bool { return typ != "" && t.jwt.HasTyp(typ) }):
-		return nil
 	case r.typChecked && !t.jwt.HasTyp(r.typ) && (present || !r.typOptional):
-		return WrongType.Errorf("the format %s needs the typ header %s", r.format, r.typ)
+		return WrongType.Errorf("the format %s needs the typ header %s, and %s", r.format, r.typ, t.jwt.DescribeTyp())
 	case !r.typChecked && len(accepted) > 0:
-		return WrongType.Errorf("the typ header is none of those accepted")
+		return WrongType.Errorf("the typ header is none of those accepted: %s", t.jwt.DescribeTyp())
 	}
-	return nil
+	return t.checkKind()
 }

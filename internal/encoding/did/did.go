@@ -95,7 +95,8 @@ func BareEd25519(text string) (Key, error) {
 	if err != nil || len(data) != ed25519.PublicKeySize {
 		return Key{}, errors.New("its key is not the 32 bytes of Ed25519")
 	}
-	return Key{Public: ed25519.PublicKey(data)}, nil
+	public, err := parseEd25519(data)
+	return Key{Public: public}, err
 }
 
 func decodeMultibase(text string) ([]byte, error) {
@@ -113,7 +114,7 @@ func decodeMultibase(text string) ([]byte, error) {
 
 func parseMulticodec(data []byte) (crypto.PublicKey, error) {
 	if rest, ok := bytes.CutPrefix(data, []byte(codecEd25519)); ok && len(rest) == ed25519.PublicKeySize {
-		return ed25519.PublicKey(rest), nil
+		return parseEd25519(rest)
 	}
 	if rest, ok := bytes.CutPrefix(data, []byte(codecRSA)); ok {
 		return parseRSA(rest)
@@ -124,6 +125,11 @@ func parseMulticodec(data []byte) (crypto.PublicKey, error) {
 		}
 	}
 	return nil, errors.New("its key is not Ed25519, P-256, P-384, P-521, RSA or a JWK")
+}
+
+// parseEd25519 goes by way of a JWK, so that the same keys are refused.
+func parseEd25519(point []byte) (crypto.PublicKey, error) {
+	return jose.ParsePublicJWK(map[string]any{"kty": "OKP", "crv": "Ed25519", "x": jose.Encode(point)})
 }
 
 // parseRSA goes by way of a JWK, so that the limits on size and exponent are the same.

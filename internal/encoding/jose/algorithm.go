@@ -74,7 +74,7 @@ func kindOf(key crypto.PublicKey) string {
 			return k.Params().Name
 		}
 	case ed25519.PublicKey:
-		if len(k) == ed25519.PublicKeySize {
+		if len(k) == ed25519.PublicKeySize && !hasSmallOrder(k) {
 			return "Ed25519"
 		}
 	case *rsa.PublicKey:
@@ -86,6 +86,14 @@ func kindOf(key crypto.PublicKey) string {
 }
 
 var errKeyKind = fmt.Errorf("the key is not a public key on P-256, P-384, P-521 or Ed25519, or RSA of %d to %d bits", minRSABits, MaxRSABits)
+
+// whyUnusable is the error for a key that has no kind.
+func whyUnusable(key crypto.PublicKey) error {
+	if k, ok := key.(ed25519.PublicKey); ok && len(k) == ed25519.PublicKeySize {
+		return errors.New("the Ed25519 key has small order, so anyone can sign for it; make a new key")
+	}
+	return errKeyKind
+}
 
 // TooLarge reports whether key is past [MaxRSABits]. crypto/x509 has no such bound, so
 // each certificate needs this check before it is part of a chain.
@@ -107,7 +115,7 @@ func DefaultAlgorithm(key crypto.PublicKey) (string, error) {
 	if alg, ok := defaultAlgorithms[kindOf(key)]; ok {
 		return alg, nil
 	}
-	return "", errKeyKind
+	return "", whyUnusable(key)
 }
 
 // SameKey reports whether a and b are one supported public key.

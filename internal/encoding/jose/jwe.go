@@ -10,6 +10,9 @@ import (
 	"github.com/lestrrat-go/jwx/v2/jwe"
 )
 
+// gcmTagSize is the only one that RFC 7518 allows.
+const gcmTagSize = 16
+
 func keyManagement(key crypto.PublicKey) (jwa.KeyEncryptionAlgorithm, error) {
 	switch kind := kindOf(key); {
 	case kind == "RSA":
@@ -53,6 +56,9 @@ func Decrypt(text string, key crypto.Signer) (plaintext []byte, err error) {
 	}
 	if header["zip"] != nil || header["crit"] != nil {
 		return nil, errors.New("zip and crit are not supported")
+	}
+	if tag, _ := Decode(text[strings.LastIndexByte(text, '.')+1:]); len(tag) != gcmTagSize {
+		return nil, fmt.Errorf("its tag is not of %d bytes; a shorter one could be forged", gcmTagSize)
 	}
 	if plaintext, err = jwe.Decrypt([]byte(text), jwe.WithKey(alg, key)); err != nil {
 		return nil, errClosed

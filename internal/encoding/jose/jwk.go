@@ -1,6 +1,7 @@
 package jose
 
 import (
+	"cmp"
 	"crypto"
 	"crypto/ecdsa"
 	"crypto/ed25519"
@@ -11,6 +12,7 @@ import (
 	"fmt"
 	"math/big"
 	"slices"
+	"strings"
 
 	"github.com/lestrrat-go/jwx/v2/jwk"
 
@@ -54,10 +56,26 @@ func ParsePublicJWK(members map[string]any) (crypto.PublicKey, error) {
 		}
 		key = &rsa.PublicKey{N: new(big.Int).SetBytes(bytesOf("n")), E: int(e.Int64())}
 	}
+	if key == nil {
+		return nil, cmp.Or(miscased(members), errKeyKind)
+	}
 	if kindOf(key) == "" {
-		return nil, errKeyKind
+		return nil, whyUnusable(key)
 	}
 	return key, nil
+}
+
+// miscased names a kty or a crv that is right but for its case.
+func miscased(members map[string]any) error {
+	for _, member := range []string{"kty", "crv"} {
+		given, _ := members[member].(string)
+		for _, name := range []string{"EC", "OKP", "RSA", "P-256", "P-384", "P-521", "Ed25519"} {
+			if given != name && strings.EqualFold(given, name) {
+				return fmt.Errorf("its %s is %q, and case matters; write %q", member, given, name)
+			}
+		}
+	}
+	return nil
 }
 
 // ErrNotForSignatures reports a key that its owner set aside for something else.
@@ -80,7 +98,7 @@ func CheckUse(members map[string]any) error {
 func PublicJWK(key crypto.PublicKey) (map[string]any, error) {
 	kind := kindOf(key)
 	if kind == "" {
-		return nil, errKeyKind
+		return nil, whyUnusable(key)
 	}
 	switch k := key.(type) {
 	case *ecdsa.PublicKey:

@@ -53,6 +53,18 @@ func (t *JWT) KeyID() string { return t.headerString("kid") }
 // HasTyp reports whether the typ header names this media type.
 func (t *JWT) HasTyp(typ string) bool { return SameTyp(t.headerString("typ"), typ) }
 
+// DescribeTyp says what the typ header is, for a refusal. It is short and quoted, since
+// anyone may have written it.
+func (t *JWT) DescribeTyp() string {
+	switch typ := t.Header["typ"].(type) {
+	case nil:
+		return "it has no typ"
+	case string:
+		return fmt.Sprintf("its typ is %.64q", typ)
+	}
+	return "its typ is not a string"
+}
+
 // SameTyp compares typ values as RFC 7515 asks: without case, and with the
 // prefix "application/" optional.
 func SameTyp(a, b string) bool {

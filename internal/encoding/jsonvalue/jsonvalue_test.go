@@ -54,6 +54,20 @@ func TestParseRefusesWithoutQuoting(t *testing.T) {
 	}
 }
 
+func TestAnErrorHasItsLineAndColumn(t *testing.T) {
+	for text, want := range map[string]string{
+		"{\n  \"é\": 1,\n  \"é2\": x\n}": "line 3, column 9",
+		"{\"a\": 1\n \"b\": 2}":          "line 2, column 2",
+		"{}\n\n {}":                      "line 3, column 2",
+		"[1,\n2":                         "line 2, column 2",
+		"{\"a\": 1,\n\"a\": 2}":          "line 2, column 6",
+	} {
+		if _, err := jsonvalue.Parse([]byte(text)); err == nil || !strings.HasSuffix(err.Error(), want) {
+			t.Errorf("%q: got %v, want %s", text, err, want)
+		}
+	}
+}
+
 func TestDepthLeavesRoomForADigestAndADisclosure(t *testing.T) {
 	nested := func(n int) []byte { return []byte(strings.Repeat("[", n) + strings.Repeat("]", n)) }
 	if _, err := jsonvalue.Parse(nested(jsonvalue.MaxDepth + 2)); err != nil {

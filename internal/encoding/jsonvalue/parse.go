@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"unicode/utf8"
 
 	"github.com/go-json-experiment/json/jsontext"
 )
@@ -62,13 +63,26 @@ func Parse(data []byte) (any, error) {
 	}
 
 	value, err := p.value(1)
+	offset := len(data) - len(bytes.TrimLeft(data[p.decoder.InputOffset():], " \t\r\n"))
 	switch {
-	case err == nil && len(bytes.TrimLeft(data[p.decoder.InputOffset():], " \t\r\n")) == 0:
+	case err == nil && offset == len(data):
 		return value, nil
-	case errors.Is(err, ErrTooDeep) || errors.Is(err, errDuplicate):
+	case errors.Is(err, ErrTooDeep):
 		return nil, err
+	case errors.Is(err, errDuplicate):
+		return nil, fmt.Errorf("%w, the second ending at %s", err, Position(data, int(p.decoder.InputOffset())-1))
 	}
-	return nil, fmt.Errorf("it is not valid JSON in UTF-8 after byte %d", p.decoder.InputOffset())
+	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
+		offset = int(syntax.ByteOffset)
+	}
+	return nil, fmt.Errorf("it is not valid JSON in UTF-8 at %s", Position(data, offset))
+}
+
+// Position says where the byte at offset stands, as an editor counts: "line 2, column 7".
+func Position(text []byte, offset int) string {
+	before := text[:min(max(offset, 0), len(text))]
+	line := before[bytes.LastIndexByte(before, '\n')+1:]
+	return fmt.Sprintf("line %d, column %d", 1+bytes.Count(before, []byte("\n")), 1+utf8.RuneCount(line))
 }
 
 func (p *parser) release() {

@@ -87,7 +87,7 @@ func parseJWT(text string) (*jose.JWT, error) {
 		return nil, sdjwt.StatusUnknown.Errorf("the status list is not a JWT: %v", err)
 	}
 	if !jwt.HasTyp(typ) {
-		return nil, sdjwt.StatusUnknown.Errorf("the status list's typ is not %s", typ)
+		return nil, sdjwt.StatusUnknown.Errorf("the status list's typ is not %s: %s", typ, jwt.DescribeTyp())
 	}
 	return jwt, nil
 }
@@ -112,7 +112,7 @@ func (t *Token) readClaims(payload map[string]any) error {
 		if value, present := payload[name]; present || name == "iat" {
 			seconds, ok := number(value)
 			if !ok {
-				return sdjwt.StatusUnknown.Errorf("the status list's %s is not a time", name)
+				return sdjwt.StatusUnknown.Errorf("the status list's %s is not a time in seconds; milliseconds are a common mistake", name)
 			}
 			*field = time.Unix(seconds, 0)
 		}
