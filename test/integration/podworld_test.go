@@ -106,7 +106,7 @@ func (w *podWorld) post(path, mediaType, accessToken string, body []byte) (a ans
 	w.check(err)
 	defer response.Body.Close()
 	w.check(json.NewDecoder(response.Body).Decode(&a))
-	if a.status, a.header = response.StatusCode, response.Header; a.header.Get("Cache-Control") != "no-store" {
+	if a.status, a.header = response.StatusCode, response.Header; a.header.Get("Cache-Control") != "no-store" || a.header.Get("Pragma") != "no-cache" {
 		w.Errorf("the answer from %s may be cached", path)
 	}
 	return a

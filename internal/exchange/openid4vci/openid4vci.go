@@ -25,6 +25,9 @@ const (
 	// ProofType is the member of proofs, and of proof_types_supported, for a JWT.
 	ProofType = "jwt"
 	Format    = "dc+sd-jwt"
+	// Scope is the only one, and is given whatever a client asks for. A configuration without a
+	// scope could be asked for only by authorization_details.
+	Scope = "sdjwt.dev/credential"
 )
 
 // ServerMetadata describes the authorization server (RFC 8414).
@@ -33,6 +36,7 @@ type ServerMetadata struct {
 	TokenEndpoint  string   `json:"token_endpoint"`
 	GrantTypes     []string `json:"grant_types_supported"`
 	ResponseTypes  []string `json:"response_types_supported"`
+	Scopes         []string `json:"scopes_supported"`
 	AuthMethods    []string `json:"token_endpoint_auth_methods_supported"`
 	AuthAlgorithms []string `json:"token_endpoint_auth_signing_alg_values_supported"`
 }
@@ -55,6 +59,7 @@ type Batch struct {
 // A Configuration is a credential on offer.
 type Configuration struct {
 	Format         string                  `json:"format"`
+	Scope          string                  `json:"scope"`
 	Type           string                  `json:"vct"`
 	BindingMethods []string                `json:"cryptographic_binding_methods_supported"`
 	ProofTypes     map[string]ProofSupport `json:"proof_types_supported"`
@@ -72,6 +77,7 @@ type TokenResponse struct {
 	AccessToken string `json:"access_token"`
 	TokenType   string `json:"token_type"`
 	ExpiresIn   int    `json:"expires_in"`
+	Scope       string `json:"scope"`
 }
 
 // A NonceResponse holds the nonce for one request's proofs.

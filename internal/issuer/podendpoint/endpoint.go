@@ -77,7 +77,7 @@ func (e *Endpoint) Handler() http.Handler {
 
 func (e *Endpoint) serverMetadata(*http.Request) (*vci.ServerMetadata, error) {
 	return &vci.ServerMetadata{
-		Issuer: e.URL, TokenEndpoint: e.URL + vci.TokenPath, GrantTypes: []string{vci.GrantType}, ResponseTypes: []string{},
+		Issuer: e.URL, TokenEndpoint: e.URL + vci.TokenPath, GrantTypes: []string{vci.GrantType}, ResponseTypes: []string{}, Scopes: []string{vci.Scope},
 		AuthMethods: []string{"private_key_jwt"}, AuthAlgorithms: []string{"RS256", "ES256", "ES384", "ES512"}, // the API server's
 	}, nil
 }
@@ -92,7 +92,7 @@ func (e *Endpoint) issuerMetadata(r *http.Request) (*vci.IssuerMetadata, error) 
 		Issuer: issuer, AuthorizationServers: []string{e.URL},
 		CredentialEndpoint: issuer + vci.CredentialPath, NonceEndpoint: e.URL + vci.NoncePath,
 		Configurations: map[string]vci.Configuration{configurationID: {
-			Format: vci.Format, Type: credential.Spec.Type, BindingMethods: []string{"jwk"},
+			Format: vci.Format, Scope: vci.Scope, Type: credential.Spec.Type, BindingMethods: []string{"jwk"},
 			ProofTypes: map[string]vci.ProofSupport{vci.ProofType: {Algorithms: algorithms}},
 		}},
 	}

@@ -40,6 +40,7 @@ func route[T any](e *Endpoint, name string, answer func(*http.Request) (*T, erro
 		defer cancel()
 		w.Header().Set("Content-Type", "application/json")
 		w.Header().Set("Cache-Control", "no-store")
+		w.Header().Set("Pragma", "no-cache") // RFC 6749, 5.1
 		w.Header().Set("X-Content-Type-Options", "nosniff")
 
 		body, err := answer(r.WithContext(ctx))

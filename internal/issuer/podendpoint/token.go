@@ -41,6 +41,7 @@ func (e *Endpoint) token(r *http.Request) (*vci.TokenResponse, error) {
 	content, err := json.Marshal(who)
 	return &vci.TokenResponse{
 		AccessToken: e.sealer.seal(forAccess, content, e.Now().Add(accessLife)), TokenType: "Bearer", ExpiresIn: int(accessLife / time.Second),
+		Scope: vci.Scope,
 	}, err
 }
 
