@@ -7,9 +7,9 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 )
 
-// A Format is a document that defines SD-JWTs.
+// A Format is a document that defines SD-JWTs, or jwt for a plain JWT.
 //
-// +kubebuilder:validation:Enum=sd-jwt-vc;sd-jwt;w3c-vc;ebsi;sd-jwt-draft-06;sd-jwt-draft-02;sd-jwt-vc-2023
+// +kubebuilder:validation:Enum=sd-jwt-vc;sd-jwt;w3c-vc;ebsi;sd-jwt-draft-06;sd-jwt-draft-02;sd-jwt-vc-2023;jwt
 type Format string
 
 // DefaultFormat is SD-JWT VC.

@@ -8,6 +8,7 @@ import (
 //
 // +kubebuilder:validation:XValidation:rule="!has(self.typ) || self.format in ['sd-jwt', 'sd-jwt-draft-06', 'sd-jwt-draft-02']",message="this format fixes its typ; leave typ out, or use the format sd-jwt",fieldPath=".typ"
 // +kubebuilder:validation:XValidation:rule="self.format != 'ebsi' || !has(self.issuer) || self.issuer.startsWith('did:')",message="the format ebsi needs a DID as its issuer",fieldPath=".issuer"
+// +kubebuilder:validation:XValidation:rule="self.format != 'jwt' || !has(self.issuer) || self.issuer.matches('^https?://[^/?#@ ]+(/[^?# ]*)?$')",message="the format jwt needs a URL with no query or fragment as its issuer, since services find its keys there",fieldPath=".issuer"
 // +kubebuilder:validation:XValidation:rule="self.holders != 'Pods' || self.format == 'sd-jwt-vc'",message="a key for pods signs the format sd-jwt-vc only",fieldPath=".holders"
 // +kubebuilder:validation:XValidation:rule="!has(self.keyStore) || !has(self.__import__)",message="a key is either imported or in a key store; leave one of them out",fieldPath=".keyStore"
 type IssuerKeySpec struct {

@@ -78,7 +78,7 @@ the work fails, and 2 if the call is wrong.`,
 	root.SetFlagErrorFunc(func(c *cobra.Command, err error) error {
 		return hinted{err, fmt.Sprintf("see %s --help", c.CommandPath())}
 	})
-	root.AddCommand(newKeygen(env), newIssue(env), newPresent(env), newVerify(env), newInspect(env), newProxy(env), newGuard(env))
+	root.AddCommand(newKeygen(env), newIssue(env), newPresent(env), newVerify(env), newInspect(env), newDiscovery(env), newProxy(env), newGuard(env))
 	root.AddCommand(more...)
 	root.Args, root.SuggestionsMinimumDistance = unknownCommand, 2
 	root.RunE = func(c *cobra.Command, _ []string) error { return c.Help() }

@@ -46,8 +46,10 @@ func choiceFlag[T ~string](c *cobra.Command, value *T, name, short string, allow
 	_ = c.RegisterFlagCompletionFunc(name, cobra.FixedCompletions(flag.names(), cobra.ShellCompDirectiveNoFileComp)) // the flag exists
 }
 
+var formats = append(sdjwt.Formats(), sdjwt.FormatJWT)
+
 func guessedFormatFlag(c *cobra.Command, format *sdjwt.Format) {
-	choiceFlag(c, format, "format", "", sdjwt.Formats(), "the format, in place of a guess from the token")
+	choiceFlag(c, format, "format", "", formats, "the format, in place of a guess from the token")
 }
 
 func decryptKeyFlag(c *cobra.Command, file *string) {

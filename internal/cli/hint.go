@@ -26,7 +26,7 @@ func (v *verify) explain(c *cobra.Command, refusal error, token string) error {
 	if s == nil {
 		return refusal
 	}
-	if s.lacksTilde() {
+	if s.lacksTilde() && v.format != sdjwt.FormatJWT {
 		return v.explainTilde(refusal, s)
 	}
 	format := v.formatToSuggest(s, c.Flags().Changed("format"))
@@ -71,6 +71,8 @@ func (v *verify) explainTilde(refusal error, s *shape) error {
 	advice := "copy all of it, or add the ~ if its issuer left that out"
 	if likely := s.likelyFormat(); likely == sdjwt.FormatEBSI || likely == sdjwt.FormatVC2023 || likely == sdjwt.FormatDraft02 {
 		advice = fmt.Sprintf("it looks like the format %s, which is issued without", likely)
+	} else if s.guess == sdjwt.FormatJWT {
+		advice = "it is a plain JWT"
 	} else if !s.showsSDJWT() {
 		advice = "nothing in it shows that it is an SD-JWT"
 	}

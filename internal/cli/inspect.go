@@ -90,6 +90,7 @@ func (i *inspect) examine(r *report, s *shape) {
 
 	token, err := sdjwt.Parse(s.text, format)
 	switch {
+	case format == sdjwt.FormatJWT:
 	case s.lacksTilde() && err == nil:
 		r.notes = append(r.notes, fmt.Sprintf("it has no final ~, which the format %s allows and RFC 9901 does not", format))
 	case s.lacksTilde():

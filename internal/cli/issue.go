@@ -47,7 +47,7 @@ has no status entry, so it cannot be revoked, and nothing renews it.`,
 	f.StringVarP(&i.file, "filename", "f", stdinName, "`FILE` with the manifest, in YAML or JSON")
 	f.StringVar(&i.keyFile, "key", "", "`FILE` with the issuer's private key: a JWK or PEM")
 	f.StringVar(&i.issuer, "issuer", "", "the iss claim, a `URL` or a DID (default the IssuerKey's)")
-	choiceFlag(c, &i.format, "format", "", sdjwt.Formats(), "the format, by default the IssuerKey's or else the first of")
+	choiceFlag(c, &i.format, "format", "", formats, "the format, by default the IssuerKey's or else the first of")
 	f.StringVar(&i.out, "out", "", "`DIR` to write the files to")
 	f.StringVar(&i.name, "name", "", "`NAME` or NAMESPACE/NAME of the SDCredential, if the manifest has several")
 	f.StringVarP(&i.namespace, "namespace", "n", "default", "`NAMESPACE` of the objects that name none")

@@ -104,6 +104,8 @@ func (s *shape) likelyFormat() sdjwt.Format {
 		return s.guess
 	case claimed != "":
 		return claimed
+	case s.lacksTilde() && s.hasClaim("aud") && !strings.Contains(s.text, "~") && !s.showsSDJWT():
+		return sdjwt.FormatJWT
 	case s.guess == sdjwt.FormatDraft02 && (s.lacksTilde() || s.lacksHashName()):
 		return sdjwt.FormatSDJWT
 	}

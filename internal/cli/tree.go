@@ -164,6 +164,9 @@ func (t *tree) when(name string, value any) string {
 	text, _ := value.(string)
 	if number, ok := value.(json.Number); ok {
 		seconds, _ := number.Float64() // out of range gives an infinity
+		if seconds > lastSecond {
+			return " (in milliseconds? A JWT's times are in seconds)"
+		}
 		text = fmt.Sprintf("%.0f", seconds)
 	}
 	if at.Set(text) != nil && at.Set(text+"Z") != nil { // a date without a zone is in UTC

@@ -47,13 +47,14 @@ The exit code is 0 for a valid token, 1 for a refusal, and 2 for a wrong call.`,
   sdjwt verify billing/credential --jwks billing/issuer.jwks --no-key-binding
   sdjwt verify presentation --issuer did:web:partner.example --audience https://payments.example --nonce 1234
   sdjwt verify pid.txt --ca-bundle ca.pem --subject 'CN=PID DS 01' --no-key-binding
+  sdjwt verify token --format jwt --issuer https://sdjwt.example/platform/cloud --audience vault
   sdjwt verify old.txt --jwks issuer.pem --format sd-jwt --no-key-binding --at 2024-05-01T12:00:00Z --no-status`,
 		Args: cobra.MaximumNArgs(1), PreRunE: needs(),
 		RunE: func(c *cobra.Command, args []string) error { return v.run(c, sourceOf(args)) },
 	}
 	f := c.Flags()
 	v.register(f)
-	choiceFlag(c, &v.format, "format", "", sdjwt.Formats(), "the format to accept")
+	choiceFlag(c, &v.format, "format", "", formats, "the format to accept")
 	f.StringArrayVar(&v.typ, "typ", nil, "a typ `HEADER` to accept beside the one that the format requires; may be repeated")
 	f.StringVar(&v.audience, "audience", "", "this verifier's `NAME`")
 	f.StringVar(&v.nonce, "nonce", "", "require a key binding with this `NONCE`")
@@ -73,7 +74,10 @@ func (v *verify) checkFlags() error {
 	if err := v.check(); err != nil {
 		return err
 	}
+	v.noKeyBinding = v.noKeyBinding || v.format == sdjwt.FormatJWT && v.nonce == "" // that format has none
 	switch {
+	case v.format == sdjwt.FormatJWT && v.audience == "":
+		return errors.New("--format jwt needs --audience, which the token's aud must include")
 	case (v.nonce != "") == v.noKeyBinding:
 		return errors.New("give either --nonce with --audience, to require the holder's proof, or --no-key-binding")
 	case v.nonce != "" && v.audience == "":

@@ -96,6 +96,7 @@ spec:
                 - sd-jwt-draft-06
                 - sd-jwt-draft-02
                 - sd-jwt-vc-2023
+                - jwt
                 type: string
                 x-kubernetes-validations:
                 - message: a key signs one format; create another IssuerKey
@@ -312,6 +313,11 @@ spec:
             - fieldPath: .issuer
               message: the format ebsi needs a DID as its issuer
               rule: self.format != 'ebsi' || !has(self.issuer) || self.issuer.startsWith('did:')
+            - fieldPath: .issuer
+              message: the format jwt needs a URL with no query or fragment as its
+                issuer, since services find its keys there
+              rule: self.format != 'jwt' || !has(self.issuer) || self.issuer.matches('^https?://[^/?#@
+                ]+(/[^?# ]*)?$')
             - fieldPath: .holders
               message: a key for pods signs the format sd-jwt-vc only
               rule: self.holders != 'Pods' || self.format == 'sd-jwt-vc'

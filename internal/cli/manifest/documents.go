@@ -13,10 +13,17 @@ import (
 	kubeyaml "sigs.k8s.io/yaml"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 )
 
-// split returns each document of a file in YAML or JSON, as JSON.
-func split(data []byte) ([]json.RawMessage, error) {
+// A document is a value as JSON, with a tree that tells the lines where it was written.
+type document struct {
+	text json.RawMessage
+	node *yaml.Node
+}
+
+// split returns each document of a file in YAML or JSON.
+func split(data []byte) ([]document, error) {
 	text, err := userfile.Text(data)
 	if err != nil {
 		return nil, err
@@ -49,8 +56,8 @@ func explainYAML(text string, err error) error {
 	return err
 }
 
-func splitYAML(text string) ([]json.RawMessage, error) {
-	var documents []json.RawMessage
+func splitYAML(text string) ([]document, error) {
+	var documents []document
 	c := converter{budget: 2*nodeWeight*len(text) + aliasWeight}
 	for decoder := yaml.NewDecoder(strings.NewReader(text)); ; {
 		var node yaml.Node
@@ -63,26 +70,33 @@ func splitYAML(text string) ([]json.RawMessage, error) {
 		if err != nil {
 			return nil, err
 		}
-		document, err := json.Marshal(value)
+		asJSON, err := json.Marshal(value)
 		if err != nil {
 			return nil, err
 		}
-		documents = append(documents, document)
+		documents = append(documents, document{asJSON, node.Content[0]})
 	}
 }
 
-func splitJSON(text string) (documents []json.RawMessage, err error) {
+func splitJSON(text string) (documents []document, err error) {
+	lines := newJSONLines(text)
 	for decoder := json.NewDecoder(strings.NewReader(text)); ; {
-		var document json.RawMessage
-		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+		var value json.RawMessage
+		if err := decoder.Decode(&value); errors.Is(err, io.EOF) {
 			return documents, nil
 		} else if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-			return nil, fmt.Errorf("line %d is not valid JSON: %w", lineAt(text, int(syntax.Offset)), err)
+			return nil, fmt.Errorf("%s is not valid JSON: %w", jsonvalue.Position([]byte(text), faultOffset(text, int(decoder.InputOffset()), syntax)), err)
 		} else if err != nil {
 			return nil, fmt.Errorf("the JSON is cut short: %w", err)
 		}
-		documents = append(documents, document)
+		documents = append(documents, document{value, lines.next()})
 	}
+}
+
+// faultOffset reads the value at start again, since a decoder of several values miscounts.
+func faultOffset(text string, start int, syntax *json.SyntaxError) int {
+	_ = errors.As(json.Unmarshal([]byte(text[start:]), new(json.RawMessage)), &syntax) // the first error stands otherwise
+	return start + int(syntax.Offset) - 1
 }
 
 // Bounds on what aliases can make of a small file.

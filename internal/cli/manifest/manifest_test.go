@@ -117,7 +117,7 @@ func TestAFaultIsNamed(t *testing.T) {
 		{head + "---\n" + strings.Replace(head, "billing", "other", 1), "shop/billing, shop/other; pick exactly one with --name"},
 		{head + "---\n" + issuerKey + "---\n" + issuerKey, "IssuerKey shop/corp is in the file 2 times"},
 		{head + "---\n" + strings.Replace(issuerKey, "format", "fromat", 1), `unknown field "spec.fromat"`},
-		{fmt.Sprintf(asJSON, "\n{\"a\": NaN}"), "line 2 is not valid JSON"},
+		{fmt.Sprintf(asJSON, "\n{\"a\": NaN}"), "line 2, column 7 is not valid JSON"},
 		{fmt.Sprintf(asJSON, `{}, "claims": {}`), `duplicate field "spec.claims"`},
 		{"// note\n" + fmt.Sprintf(asJSON, "{}"), "starts with a comment"},
 		{asJSON[:40], "cut short"},
@@ -222,4 +222,21 @@ func FuzzSource(f *testing.F) {
 			t.Fatalf("got %q (%v), want %q", got, err, value)
 		}
 	})
+}
+
+func TestEachFieldKnowsItsLine(t *testing.T) {
+	for _, text := range []string{
+		"# a comment\n---\nkind: List\nitems:\n- kind: A\n  spec:\n    list:\n    - 1\n    - a.b/c: 2\n",
+		"{\"a\": \"\\/\"}\n\n{\"kind\": \"List\",\n\"items\": [\n{\"kind\": \"A\",\n\"spec\": {\n\"list\": [\n1,\n{\"a.b/c\": 2}]}}]}",
+	} {
+		objects, err := manifest.Objects([]byte(text), "shop")
+		if err != nil {
+			t.Fatal(err)
+		}
+		for field, want := range map[string]int{"": 5, "spec": 6, "spec.absent.deeper": 6, "spec.list[0]": 8, "spec.list[1][a.b/c]": 9, "spec.list[2]": 7} {
+			if got := objects[len(objects)-1].Line(field); got != want {
+				t.Errorf("%q is on line %d, want %d in\n%s", field, got, want, text)
+			}
+		}
+	}
 }

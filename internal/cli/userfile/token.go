@@ -2,10 +2,12 @@ package userfile
 
 import (
 	"encoding/json"
+	"fmt"
 	"regexp"
 	"strings"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -52,7 +54,8 @@ func faultOf(token, text string) string {
 	switch {
 	case strings.HasPrefix(token, "{"):
 		if !json.Valid([]byte(token)) {
-			return "the input starts as JSON, but is not one whole JSON object"
+			_, err := jsonvalue.Parse([]byte(text))
+			return fmt.Sprintf("the input starts as JSON, but is not one whole JSON object: %v", err)
 		}
 	case strings.ContainsRune(token, '…') || strings.Contains(token, "..."):
 		return "the token was shortened with dots; copy all of it"
@@ -60,7 +63,7 @@ func faultOf(token, text string) string {
 		return "the token has =, + or / in it; its parts must be base64url without padding"
 	case strayCharacter.MatchString(token) || !strings.Contains(token, "."):
 		return "the input is not a token, or has other text beside it; give the token alone"
-	case token != text && holdsSeveral(token):
+	case token != text && holdsSeveral(token) && !strings.Contains(text, "~~"): // the library names a chain
 		return "the input holds more than one token; give one"
 	}
 	return ""

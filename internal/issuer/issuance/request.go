@@ -90,6 +90,9 @@ func NewRequest(credential *v1alpha1.SDCredential, issuer Issuer, read SourceRea
 	if err := r.readHolder(spec.Holder); err != nil {
 		return nil, err
 	}
+	if err := r.readPlainJWT(); err != nil {
+		return nil, err
+	}
 	if err := r.readPods(spec); err != nil {
 		return nil, err
 	}
@@ -149,7 +152,7 @@ func (r *Request) readHolder(holder v1alpha1.Holder) error {
 }
 
 // standIn takes the place of a holder key that is yet to be made.
-var standIn = sdjwt.PublicKey{Key: make(ed25519.PublicKey, ed25519.PublicKeySize)}
+var standIn = sdjwt.PublicKey{Key: ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)).Public()}
 
 // trialOptions have every claim that a real token has, so that paths and clashes
 // are judged as they will be at signing.

@@ -110,6 +110,7 @@ spec:
                       - sd-jwt-draft-06
                       - sd-jwt-draft-02
                       - sd-jwt-vc-2023
+                      - jwt
                       type: string
                     issuer:
                       description: Issuer is the iss of an outside issuer.
