@@ -18,6 +18,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 )
@@ -145,7 +146,7 @@ func (r *policyReconciler) fault(ctx context.Context, object *v1alpha1.Presentat
 }
 
 func (r *policyReconciler) specFault(ctx context.Context, object *v1alpha1.PresentationPolicy) *issuer.Fault {
-	if err := policy.Check(object); err != nil {
+	if err := policy.Check(objects.Policy(object)); err != nil {
 		return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v; until it is fixed the policy accepts no presentation", err)
 	}
 	for i, trusted := range object.Spec.Issuers {
@@ -155,7 +156,7 @@ func (r *policyReconciler) specFault(ctx context.Context, object *v1alpha1.Prese
 		name, key := trusted.IssuerKeyRef.From(object.Namespace), &v1alpha1.IssuerKey{}
 		err := r.client.Get(ctx, name, key)
 		if err == nil {
-			_, err = trust.PublishedKeys(key)
+			_, err = trust.PublishedKeys(objects.Key(key))
 		}
 		if err != nil {
 			return issuer.Faultf(v1alpha1.ReasonIssuerNotReady, "spec.issuers[%d] admits no one until the IssuerKey %s is ready: %v", i, name, err)

@@ -43,6 +43,13 @@ type PresentationPolicySpec struct {
 	// +optional
 	Leeway Duration `json:"leeway,omitempty"`
 
+	// MaxStaleness is how old a judge's knowledge of the cluster may be. Past it, the
+	// verifier and its guards answer Unavailable. Unset, the verifier has no limit, and
+	// a guard judges for 10 minutes after it last heard from a verifier.
+	// +kubebuilder:validation:XValidation:rule="self.matches('^[0-9.]*[1-9][0-9.]*d') || duration(self.replace('d', 'h')) >= duration('5s')",message="must be 5s at least"
+	// +optional
+	MaxStaleness Duration `json:"maxStaleness,omitempty"`
+
 	// RequiredClaims must be plain or disclosed.
 	// +kubebuilder:validation:MaxItems=256
 	// +optional

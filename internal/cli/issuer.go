@@ -11,10 +11,9 @@ import (
 	"time"
 
 	"github.com/spf13/pflag"
-	"k8s.io/apimachinery/pkg/types"
 
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -70,8 +69,8 @@ func (v *verify) trustedIssuer(transport http.RoundTripper) (*trustedIssuer, err
 	if err != nil {
 		return nil, err
 	}
-	entry := v1alpha1.TrustedIssuer{
-		Issuer: v.issuer, Format: v1alpha1.Format(v.format), Discover: v.jwksFile == "" && v.bundleFile == "",
+	entry := bundle.Issuer{
+		Issuer: v.issuer, Format: string(v.format), Discover: v.jwksFile == "" && v.bundleFile == "",
 		Subjects: v.subjects, StatusSubjects: v.statusSubjects,
 	}
 	if entry.CABundle, err = load(v.Env, "--ca-bundle", v.bundleFile, userfile.Bundle); err != nil {
@@ -80,7 +79,7 @@ func (v *verify) trustedIssuer(transport http.RoundTripper) (*trustedIssuer, err
 	if entry.JWKS, err = asJWKS(file.Keys); err != nil {
 		return nil, err
 	}
-	outside, err := trust.NewOutside(entry, types.NamespacedName{}, trust.NewRemote(fetch.NewClientOver(transport), now))
+	outside, err := trust.NewOutside(entry, bundle.Name{}, trust.NewRemote(fetch.NewClientOver(transport), now))
 	if err != nil {
 		field := entryField.FindStringSubmatch(err.Error())
 		return nil, errors.New(flagOfField[field[1]] + strings.TrimPrefix(err.Error(), field[0]))
@@ -101,15 +100,11 @@ func readIssuerKeys(data []byte, now time.Time) (trust.DIDKeys, error) {
 	return trust.DIDKeys{Keys: keys}, err
 }
 
-func asJWKS(keys sdjwt.KeySet) (jwks *v1alpha1.JWKS, _ error) {
+func asJWKS(keys sdjwt.KeySet) (json.RawMessage, error) {
 	if len(keys) == 0 {
 		return nil, nil
 	}
-	text, err := keys.MarshalJSON()
-	if err == nil {
-		err = json.Unmarshal(text, &jwks)
-	}
-	return jwks, err
+	return keys.MarshalJSON()
 }
 
 var errOtherIssuer = sdjwt.UntrustedIssuer.Errorf("the token's issuer is not the one given with --issuer")

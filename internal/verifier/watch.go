@@ -8,7 +8,6 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/runtime"
-	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/rest"
 	toolscache "k8s.io/client-go/tools/cache"
 	"sigs.k8s.io/controller-runtime/pkg/cache"
@@ -17,6 +16,8 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecache"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/webhook"
 )
 
@@ -39,14 +40,14 @@ func newWatch(ctx context.Context, cluster *rest.Config, namespaces []string, en
 	if w.cache, err = kubecache.New(cluster, options); err != nil {
 		return nil, err
 	}
-	deletePolicy := func(name types.NamespacedName) {
+	deletePolicy := func(name bundle.Name) {
 		endpoints.Policies.Delete(name)
 		endpoints.Verdicts.Forget(name.Namespace, name.Name)
 	}
 	err = errors.Join(
-		follow(ctx, w, &v1alpha1.PresentationPolicy{}, endpoints.Policies.Put, deletePolicy),
-		follow(ctx, w, &v1alpha1.IssuerKey{}, endpoints.Cluster.SetKey, endpoints.Cluster.DeleteKey),
-		follow(ctx, w, &v1alpha1.StatusList{}, endpoints.Cluster.SetList, endpoints.Cluster.DeleteList),
+		follow(ctx, w, &v1alpha1.PresentationPolicy{}, objects.Policy, endpoints.Policies.Put, deletePolicy),
+		follow(ctx, w, &v1alpha1.IssuerKey{}, objects.Key, endpoints.Cluster.SetKey, endpoints.Cluster.DeleteKey),
+		follow(ctx, w, &v1alpha1.StatusList{}, objects.List, endpoints.Cluster.SetList, endpoints.Cluster.DeleteList),
 	)
 	if err == nil && len(namespaces) == 0 {
 		err = w.followNamespaces(ctx, cluster, options)
@@ -85,17 +86,17 @@ func trim(value any) (any, error) {
 }
 
 // follow hands each change of one kind to set or remove.
-func follow[T client.Object](ctx context.Context, w *watch, kind T, set func(T), remove func(types.NamespacedName)) error {
+func follow[T client.Object, R any](ctx context.Context, w *watch, kind T, read func(T) R, set func(R), remove func(bundle.Name)) error {
 	informer, err := w.cache.GetInformer(ctx, kind)
 	if err != nil {
 		return err
 	}
 	registration, err := informer.AddEventHandler(toolscache.ResourceEventHandlerFuncs{
-		AddFunc:    func(object any) { set(object.(T)) },
-		UpdateFunc: func(_, object any) { set(object.(T)) },
+		AddFunc:    func(object any) { set(read(object.(T))) },
+		UpdateFunc: func(_, object any) { set(read(object.(T))) },
 		DeleteFunc: func(object any) {
 			if name, err := toolscache.DeletionHandlingObjectToName(object); err == nil {
-				remove(name.AsNamespacedName())
+				remove(bundle.Name(name))
 			}
 		},
 	})

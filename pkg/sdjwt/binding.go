@@ -35,6 +35,8 @@ type Binding struct {
 	Holder   PublicKey
 	Nonce    string
 	IssuedAt time.Time
+	// ExpiresAt is the proof's own exp, or zero.
+	ExpiresAt time.Time
 }
 
 func (k KeyBinding) validate(audience string) error {
@@ -84,7 +86,7 @@ func (t *Token) verifyBinding(claims Claims, o VerifyOptions) (*Binding, error) 
 	case !o.KeyBinding.AnyNonce && b.Nonce != o.KeyBinding.Nonce:
 		return nil, KeyBindingInvalid.Errorf("the key binding's nonce is not the expected one")
 	}
-	if b.IssuedAt, err = t.checkBindingTime(proof.Payload, o); err != nil {
+	if err := t.checkBindingTime(b, proof.Payload, o); err != nil {
 		return nil, err
 	}
 	if err := t.checkBindingScope(proof, claims); err != nil {
@@ -117,7 +119,8 @@ func (t *Token) proof() (*jose.JWT, error) {
 	return proof, nil
 }
 
-func (t *Token) checkBindingTime(payload Claims, o VerifyOptions) (time.Time, error) {
+// checkBindingTime also fills in the times of b.
+func (t *Token) checkBindingTime(b *Binding, payload Claims, o VerifyOptions) error {
 	issuedAt, err := timeOf(payload, "iat", true, t.rules.didBased)
 	var period validity
 	if err == nil {
@@ -129,19 +132,20 @@ func (t *Token) checkBindingTime(payload Claims, o VerifyOptions) (time.Time, er
 	maxAge := cmp.Or(o.KeyBinding.MaxAge, DefaultMaxAge)
 	switch {
 	case err != nil:
-		return issuedAt, KeyBindingInvalid.Errorf("the key binding's %v", err)
+		return KeyBindingInvalid.Errorf("the key binding's %v", err)
 	case issuedAt.IsZero():
-		return issuedAt, KeyBindingInvalid.Errorf("the key binding has no iat")
+		return KeyBindingInvalid.Errorf("the key binding has no iat")
 	case issuedAt.Unix() == lastSecond:
-		return issuedAt, KeyBindingInvalid.Errorf("the key binding's iat %s", inMilliseconds)
+		return KeyBindingInvalid.Errorf("the key binding's iat %s", inMilliseconds)
 	case issuedAt.After(o.Now.Add(o.Leeway)):
-		return issuedAt, KeyBindingInvalid.Errorf("the key binding is dated in the future; check the holder's clock")
+		return KeyBindingInvalid.Errorf("the key binding is dated in the future; check the holder's clock")
 	case !o.KeyBinding.AnyAge && o.Now.After(issuedAt.Add(maxAge).Add(o.Leeway)):
-		return issuedAt, KeyBindingInvalid.Errorf("the key binding is older than %s; make a new presentation", maxAge)
+		return KeyBindingInvalid.Errorf("the key binding is older than %s; make a new presentation", maxAge)
 	case period.check(o.Now, o.Leeway) != nil:
-		return issuedAt, KeyBindingInvalid.Errorf("the key binding is outside its own nbf and exp")
+		return KeyBindingInvalid.Errorf("the key binding is outside its own nbf and exp")
 	}
-	return issuedAt, nil
+	b.IssuedAt, b.ExpiresAt = issuedAt, period.until
+	return nil
 }
 
 // checkBindingScope checks that the proof was made for this very token.

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 )
@@ -179,6 +180,16 @@ func (t *Token) Issuer() string { return t.issuer }
 
 // KeyID returns the kid header, or "". It is unverified.
 func (t *Token) KeyID() string { return t.jwt.KeyID() }
+
+// ExpiresAt returns when the token says that it expires, or zero. It is unverified.
+func (t *Token) ExpiresAt() time.Time {
+	payload, err := t.takePayload()
+	if err != nil {
+		return time.Time{}
+	}
+	period, _ := t.rules.validityOf(payload) // Verify says what is wrong with it
+	return period.until
+}
 
 const maxCertificates = 10
 

@@ -11,6 +11,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -148,7 +149,7 @@ func TestASubjectThatIsNoNameFailsThePolicy(t *testing.T) {
 	} {
 		object := f.corp.Policy("p")
 		object.Spec.Issuers[0] = entry
-		if err := Check(object); !strings.HasPrefix(fmt.Sprint(err), want) {
+		if err := Check(objects.Policy(object)); !strings.HasPrefix(fmt.Sprint(err), want) {
 			t.Errorf("got %v, want %s", err, want)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 )
@@ -41,8 +42,8 @@ func (f *fixture) issuer(namespace, name string) *testissuer.Issuer {
 }
 
 func (f *fixture) publish(issuer *testissuer.Issuer) {
-	f.env.Cluster.SetKey(issuer.Object())
-	f.env.Cluster.SetList(issuer.List())
+	f.env.Cluster.SetKey(objects.Key(issuer.Object()))
+	f.env.Cluster.SetList(objects.List(issuer.List()))
 }
 
 // policy puts a new generation of the policy <namespace>/<name> in force.
@@ -55,8 +56,8 @@ func (f *fixture) policy(name string, changes ...func(*spec)) *Policy {
 	for _, change := range changes {
 		change(&object.Spec)
 	}
-	f.Put(object)
-	return f.Get(nameOf(object))
+	f.Put(objects.Policy(object))
+	return f.Get(objects.Policy(object).Name)
 }
 
 func trusting(entries ...v1alpha1.TrustedIssuer) func(*spec) {

@@ -12,6 +12,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -83,7 +84,7 @@ func TestTheAgeOfAStatusList(t *testing.T) {
 			p, own := f.partner(), f.corp.List()
 			p.Serve("/list", signList(t, p.Issuer, f.clock.Now().Add(-c.age), 0))
 			own.Spec.Token = signList(t, f.corp, f.clock.Now().Add(-c.age), 0)
-			f.env.Cluster.SetList(own)
+			f.env.Cluster.SetList(objects.List(own))
 			limit := func(s *spec) { s.Issuers[0].MaxStatusAge = c.maxAge }
 			f.expectText(f.policy("shop/p", p.inline(), limit), p.present(), c.want)
 			f.expectText(f.policy("shop/p", limit), f.corp.Issue(testissuer.Claims()).Present(), c.want)

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -30,7 +30,7 @@ var headerName = regexp.MustCompile(`^[A-Za-z0-9]+(-[A-Za-z0-9]+)*$`)
 var reservedHeaders = regexp.MustCompile(`^(Authorization|Cache-Control|Connection|Cookie|Date|Expect|Host|Keep-Alive|Location|` +
 	`Set-Cookie|Te|Trailer|Transfer-Encoding|Upgrade|Www-Authenticate|(Content|Proxy|X-Accel|X-Envoy)-.*)$`)
 
-func (c *compiled) readHeaders(spec *v1alpha1.PresentationPolicySpec) error {
+func (c *compiled) readHeaders(spec *bundle.Policy) error {
 	for _, typed := range slices.Sorted(maps.Keys(spec.Headers)) {
 		name := textproto.CanonicalMIMEHeaderKey(typed)
 		path, err := claimpath.Parse(spec.Headers[typed], &c.patterns)
@@ -50,7 +50,7 @@ func (c *compiled) readHeaders(spec *v1alpha1.PresentationPolicySpec) error {
 }
 
 // blankHeaders leaves out only the names that no policy can map.
-func blankHeaders(spec *v1alpha1.PresentationPolicySpec) (headers []Header) {
+func blankHeaders(spec *bundle.Policy) (headers []Header) {
 	for typed := range spec.Headers {
 		if name := textproto.CanonicalMIMEHeaderKey(typed); headerName.MatchString(name) && !reservedHeaders.MatchString(name) {
 			headers = append(headers, Header{Name: name})

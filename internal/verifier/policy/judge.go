@@ -5,8 +5,9 @@ import (
 	"crypto/ecdsa"
 	"slices"
 	"strings"
+	"sync"
 
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
@@ -18,6 +19,9 @@ type Request struct {
 	Presentation string
 	// Nonce, if set, must be the key binding's.
 	Nonce string
+	// Connection is set where a guard vouches for the connection that the call came on. The
+	// key binding must then be made for it.
+	Connection *Connection
 	// Call is nil where the HTTP request is not known.
 	Call *Call
 	// Pod is set at admission.
@@ -28,7 +32,8 @@ type Request struct {
 	WantHeaders, WantUser bool
 }
 
-// A Pass is the verdict on a good presentation.
+// A Pass is the verdict on a good presentation. The passes of one [Connection] share their
+// claims and headers, so those must not be changed.
 type Pass struct {
 	Claims  sdjwt.Claims
 	Issuer  *trust.Identity
@@ -44,37 +49,70 @@ func (p *Policy) Judge(ctx context.Context, r Request) (*Pass, error) {
 	if err := p.applies(r); err != nil {
 		return nil, err
 	}
-	m, err := p.match(ctx, strings.TrimSpace(r.Presentation), p.bindingFor(r))
+	proven, err := p.prove(ctx, r)
 	if err != nil {
 		return nil, err
 	}
-	if err := p.checkCredential(m, r); err != nil {
-		return nil, err
-	}
-	claims := claimpath.NewReader(m.Claims)
-	if err := p.checkRequired(claims); err != nil {
-		return nil, err
-	}
+	m := proven.match
 	if err := p.checkRule(m, r); err != nil {
 		return nil, err
 	}
 	pass := &Pass{Claims: m.Claims, Issuer: m.identity, Audience: p.audience}
 	if r.WantHeaders {
-		if pass.Headers, err = p.mapHeaders(claims); err != nil {
+		if pass.Headers, err = proven.headers(); err != nil {
 			return nil, err
 		}
 	}
 	if r.WantUser {
-		if pass.User, err = p.user.apply(claims, m.identity); err != nil {
+		if pass.User, err = p.user.apply(proven.claims, m.identity); err != nil {
 			return nil, err
 		}
 	}
-	if p.singleUse && m.Binding != nil && r.Pod == nil {
+	if p.singleUse && m.Binding != nil && r.Pod == nil && r.Connection == nil {
 		if err := p.spend(ctx, m.Binding); err != nil {
 			return nil, err
 		}
 	}
 	return pass, nil
+}
+
+// A proof is a presentation that has passed every check but those of one call.
+type proof struct {
+	*match
+	claims  *claimpath.Reader
+	headers func() ([]Header, error)
+}
+
+func (p *Policy) prove(ctx context.Context, r Request) (*proof, error) {
+	now, state := p.set.env.Now(), p.state()
+	if known := r.Connection.recall(r.Presentation, state, now); known != nil {
+		if known.Status == nil || p.statusIgnored {
+			return known, nil
+		}
+		return known, p.checkStatus(ctx, known.match, *known.Status, now)
+	}
+	s := search{policy: p, presentation: strings.TrimSpace(r.Presentation), binding: p.bindingFor(r)}
+	m, err := s.run(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if err := checkNonce(m.Binding, r); err != nil {
+		return nil, err
+	}
+	proven, err := p.checkClaims(m)
+	if err == nil {
+		r.Connection.remember(r.Presentation, state, proven)
+	}
+	return proven, err
+}
+
+// CheckCurrent refuses while what the policy judges by is older than its maxStaleness. Its mode may
+// have changed too, so not even Audit lets such a call through.
+func (p *Policy) CheckCurrent() error {
+	if limit := p.source.MaxStaleness; limit > 0 && p.set.env.Age != nil && p.set.env.Age() > limit {
+		return sdjwt.Unavailable.Errorf("what is known of the cluster is older than the maxStaleness of the policy %s, which is %s", p.Name, limit)
+	}
+	return nil
 }
 
 // applies refuses a request that no presentation could satisfy.
@@ -89,7 +127,7 @@ func (p *Policy) applies(r Request) error {
 	case len(r.Audiences) > 0 && p.audience != "" && !slices.Contains(r.Audiences, p.audience):
 		return sdjwt.WrongAudience.Errorf("the policy's audience %q is not among those asked for", p.audience)
 	}
-	return nil
+	return p.CheckCurrent()
 }
 
 func (p *Policy) bindingFor(r Request) sdjwt.KeyBinding {
@@ -98,22 +136,45 @@ func (p *Policy) bindingFor(r Request) sdjwt.KeyBinding {
 		return sdjwt.KeyBinding{Nonce: r.Nonce, MaxAge: p.maxAge}
 	case !p.bindingRequired:
 		return sdjwt.KeyBinding{NotRequired: true}
-	case r.Pod != nil: // checkCredential compares the nonce, and can say what it should be
+	case r.Pod != nil || r.Connection != nil: // checkNonce compares the nonce, and can say what it should be
 		return sdjwt.KeyBinding{AnyNonce: true, AnyAge: true}
 	}
 	return sdjwt.KeyBinding{AnyNonce: true, MaxAge: p.maxAge}
 }
 
-func (p *Policy) checkCredential(m *match, r Request) error {
+// checkNonce keeps a proof that may be used many times to the one place that it was made for.
+func checkNonce(binding *sdjwt.Binding, r Request) error {
+	switch {
+	case binding == nil:
+	case r.Pod != nil && binding.Nonce != r.Pod.nonce():
+		return sdjwt.KeyBindingInvalid.Errorf("the key binding's nonce is not %q", r.Pod.nonce())
+	case r.Pod == nil && strings.HasPrefix(binding.Nonce, admissionPrefix):
+		return sdjwt.KeyBindingInvalid.Errorf("a nonce that starts with %q is for admission alone", admissionPrefix)
+	case r.Connection != nil && binding.Nonce != r.Connection.Nonce:
+		return errOtherConnection
+	case r.Connection == nil && strings.HasPrefix(binding.Nonce, guardapi.ConnectionPrefix):
+		return errNoConnection
+	}
+	return nil
+}
+
+func (p *Policy) checkClaims(m *match) (*proof, error) {
+	if err := p.checkCredential(m); err != nil {
+		return nil, err
+	}
+	claims := claimpath.NewReader(m.Claims)
+	if err := p.checkRequired(claims); err != nil {
+		return nil, err
+	}
+	return &proof{m, claims, sync.OnceValues(func() ([]Header, error) { return p.mapHeaders(claims) })}, nil
+}
+
+func (p *Policy) checkCredential(m *match) error {
 	accepted := func(name string) bool { return slices.Contains(p.types, name) }
 	switch {
-	case m.Binding != nil && r.Pod != nil && m.Binding.Nonce != r.Pod.nonce():
-		return sdjwt.KeyBindingInvalid.Errorf("the key binding's nonce is not %q", r.Pod.nonce())
-	case m.Binding != nil && r.Pod == nil && strings.HasPrefix(m.Binding.Nonce, admissionPrefix):
-		return sdjwt.KeyBindingInvalid.Errorf("a nonce that starts with %q is for admission alone", admissionPrefix)
-	case m.ExpiresAt.IsZero() && !m.entry.expiryOptional:
+	case m.ExpiresAt.IsZero() && !m.entry.ExpiryOptional:
 		return sdjwt.ClaimMissing.Errorf("the credential has no exp, and the policy requires one unless the issuer's entry has expiry: Optional")
-	case m.Status == nil && p.statusCheck == v1alpha1.StatusRequired:
+	case m.Status == nil && p.statusRequired:
 		return sdjwt.StatusUnknown.Errorf("the policy requires a status entry, and the credential has none")
 	case len(p.types) > 0 && !slices.ContainsFunc(m.Types, accepted):
 		return sdjwt.WrongType.Errorf("the credential's type is not among the policy's types")
@@ -122,7 +183,7 @@ func (p *Policy) checkCredential(m *match, r Request) error {
 }
 
 func (e *entry) checkSubject(claims sdjwt.Claims) error {
-	if len(e.namespaces) == 0 {
+	if len(e.Namespaces) == 0 {
 		return nil
 	}
 	subject, ok := claims["sub"].(string)
@@ -131,7 +192,7 @@ func (e *entry) checkSubject(claims sdjwt.Claims) error {
 	}
 	account, isAccount := strings.CutPrefix(subject, "system:serviceaccount:")
 	namespace, name, _ := strings.Cut(account, ":")
-	if !isAccount || name == "" || strings.Contains(name, ":") || !slices.Contains(e.namespaces, namespace) {
+	if !isAccount || name == "" || strings.Contains(name, ":") || !slices.Contains(e.Namespaces, namespace) {
 		return sdjwt.UntrustedIssuer.Errorf("the policy trusts this issuer only for service accounts of certain namespaces, and sub is not one")
 	}
 	return nil

@@ -8,6 +8,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -164,7 +165,7 @@ func TestStatusListObjects(t *testing.T) {
 			credential := f.corp.Issue(testissuer.Claims(), func(o *sdjwt.IssueOptions) { o.ExpiresAt = o.ExpiresAt.Add(48 * time.Hour) })
 			f.expect(p, credential.Present(), nil)
 			c.change(f, &list.Spec)
-			f.env.Cluster.SetList(list)
+			f.env.Cluster.SetList(objects.List(list))
 			f.expect(p, credential.Present(), c.want)
 		})
 	}
@@ -173,11 +174,11 @@ func TestStatusListObjects(t *testing.T) {
 func TestAListFallsWithTheKeyThatSignedIt(t *testing.T) {
 	f := newFixture(t)
 	f.corp.Keys = append(f.corp.Keys, testissuer.NewKey(t))
-	f.env.Cluster.SetKey(f.corp.Object())
+	f.env.Cluster.SetKey(objects.Key(f.corp.Object()))
 	p, credential := f.policy("shop/p"), f.corp.Issue(testissuer.Claims())
 	f.expect(p, credential.Present(), nil)
 	f.corp.Keys = f.corp.Keys[1:]
-	f.env.Cluster.SetKey(f.corp.Object())
+	f.env.Cluster.SetKey(objects.Key(f.corp.Object()))
 	f.expect(p, credential.Present(), sdjwt.StatusUnknown)
 }
 
@@ -205,7 +206,7 @@ func TestCheckNamesTheField(t *testing.T) {
 	} {
 		object := testissuer.New(t, "shop", "corp", time.Now).Policy("p")
 		change(&object.Spec)
-		if err := Check(object); err == nil || !strings.HasPrefix(err.Error(), want) {
+		if err := Check(objects.Policy(object)); err == nil || !strings.HasPrefix(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)
 		}
 	}

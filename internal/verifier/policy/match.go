@@ -1,10 +1,11 @@
 package policy
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -13,7 +14,12 @@ import (
 type match struct {
 	*sdjwt.Verified
 	entry    *entry
+	issuer   trust.Issuer
 	identity *trust.Identity
+	keys     sdjwt.KeySet
+
+	checkedAt time.Time
+	leeway    time.Duration
 }
 
 // How far an entry got with a token. The refusal of the furthest is reported.
@@ -33,7 +39,12 @@ type search struct {
 	policy       *Policy
 	presentation string
 	binding      sdjwt.KeyBinding
-	parsed       []parsing
+	// began is set for a call that was let in then, and is still running.
+	began time.Time
+
+	parsed []parsing
+	// keyMissing says that an IssuerKey, or the key that the token names, was not there.
+	keyMissing bool
 }
 
 type parsing struct {
@@ -42,13 +53,12 @@ type parsing struct {
 	err    error
 }
 
-// match verifies a presentation under the first entry whose keys and typ fit it.
-func (p *Policy) match(ctx context.Context, presentation string, binding sdjwt.KeyBinding) (*match, error) {
-	if presentation == "" {
+// run verifies the presentation under the first entry whose keys and typ fit it.
+func (s *search) run(ctx context.Context) (*match, error) {
+	if s.presentation == "" {
 		return nil, sdjwt.Malformed.Errorf("there is no presentation")
 	}
-	s := search{policy: p, presentation: presentation, binding: binding}
-	furthest, refusal := 0, errOtherIssuer
+	p, furthest, refusal := s.policy, 0, errOtherIssuer
 	for i := range p.entries {
 		m, stage, err := s.try(ctx, &p.entries[i])
 		if stage == decided {
@@ -58,18 +68,22 @@ func (p *Policy) match(ctx context.Context, presentation string, binding sdjwt.K
 			furthest, refusal = stage, err
 		}
 	}
+	if s.keyMissing && p.set.env.Partial {
+		return nil, ErrUndecided
+	}
 	return nil, refusal
 }
 
 func (s *search) try(ctx context.Context, e *entry) (_ *match, stage int, _ error) {
 	issuer := e.outside
 	if issuer == nil {
-		if err := s.policy.set.env.Cluster.CheckReadable(e.key.Namespace); err != nil {
+		if err := s.policy.set.env.Cluster.CheckReadable(e.Key.Namespace); err != nil {
 			return nil, missingKey, err
 		}
-		key := s.policy.set.env.Cluster.Key(e.key)
+		key := s.policy.set.env.Cluster.Key(*e.Key)
 		if key == nil {
-			return nil, missingKey, sdjwt.UntrustedIssuer.Errorf("the IssuerKey %s is missing or has published no key", e.key)
+			s.keyMissing = true
+			return nil, missingKey, sdjwt.UntrustedIssuer.Errorf("the IssuerKey %s is missing or has published no key", e.Key)
 		}
 		issuer = key
 	}
@@ -81,18 +95,25 @@ func (s *search) try(ctx context.Context, e *entry) (_ *match, stage int, _ erro
 	if !identity.Answers(token.Issuer()) {
 		return nil, otherIssuer, errOtherIssuer
 	}
-	verified, err := s.verify(ctx, token, issuer, e)
+	if e.outside != nil && s.policy.set.env.Partial {
+		return nil, decided, ErrUndecided
+	}
+	m := &match{entry: e, issuer: issuer, identity: identity}
+	err = s.verify(ctx, token, m)
+	s.keyMissing = s.keyMissing || errors.Is(err, sdjwt.UntrustedIssuer)
 	switch {
+	case errors.Is(err, sdjwt.UntrustedIssuer) && s.outlived(token):
+		return nil, otherKey, errOutlived
 	case errors.Is(err, sdjwt.UntrustedIssuer) || errors.Is(err, sdjwt.BadSignature) || errors.Is(err, sdjwt.BadAlgorithm):
 		return nil, otherKey, err
 	case errors.Is(err, sdjwt.WrongType):
 		return nil, otherTyp, err
 	case err != nil:
 		return nil, decided, err
-	case !identity.Issued(verified): // a disclosure brought one
+	case !identity.Issued(m.Verified): // a disclosure brought one
 		return nil, otherIssuer, errOtherIssuer
 	}
-	return &match{verified, e, identity}, decided, nil
+	return m, decided, nil
 }
 
 // parse reads the presentation once for each format.
@@ -107,17 +128,26 @@ func (s *search) parse(format sdjwt.Format) (*sdjwt.Token, error) {
 	return token, err
 }
 
-func (s *search) verify(ctx context.Context, token *sdjwt.Token, issuer trust.Issuer, e *entry) (*sdjwt.Verified, error) {
+// verify fills in the rest of m.
+func (s *search) verify(ctx context.Context, token *sdjwt.Token, m *match) (err error) {
 	p := s.policy
-	return trust.WithKeys(ctx, issuer, token, func(keys sdjwt.KeySet) (*sdjwt.Verified, error) {
+	m.Verified, err = trust.WithKeys(ctx, m.issuer, token, func(keys sdjwt.KeySet) (*sdjwt.Verified, error) {
 		now := p.set.env.Now()
+		m.keys, m.checkedAt, m.leeway = keys, now, p.leeway
 		return token.Verify(sdjwt.VerifyOptions{
-			Keys: keys, Now: now, Leeway: p.leeway, Audience: p.audience, KeyBinding: s.binding, Typ: e.typ,
+			Keys: keys, Now: cmp.Or(s.began, now), Leeway: p.leeway, Audience: p.audience, KeyBinding: s.binding, Typ: m.entry.Typ,
 			Cache:        p.set.signatures,
-			IgnoreStatus: p.statusCheck == v1alpha1.StatusIgnore,
-			CheckStatus: func(reference sdjwt.StatusReference) error {
-				return issuer.CheckStatus(ctx, trust.StatusQuery{StatusReference: reference, Keys: keys, Now: now, Leeway: p.leeway, MaxAge: e.maxStatusAge})
-			},
+			IgnoreStatus: p.statusIgnored || s.outlived(token),
+			CheckStatus:  func(reference sdjwt.StatusReference) error { return p.checkStatus(ctx, m, reference, now) },
 		})
 	})
+	return err
+}
+
+func (p *Policy) checkStatus(ctx context.Context, m *match, reference sdjwt.StatusReference, now time.Time) error {
+	err := m.issuer.CheckStatus(ctx, trust.StatusQuery{StatusReference: reference, Keys: m.keys, Now: now, Leeway: p.leeway, MaxAge: m.entry.MaxStatusAge})
+	if p.set.env.Partial && errors.Is(err, sdjwt.StatusUnknown) { // the list may be newer than the bundle
+		return ErrUndecided
+	}
+	return err
 }

@@ -10,14 +10,13 @@ import (
 	"testing"
 	"time"
 
-	"k8s.io/apimachinery/pkg/types"
-
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -94,7 +93,7 @@ func TestWaysToDiscoverKeys(t *testing.T) {
 		"the did:web of another cluster's IssuerKey": {func(f *fixture, p partner) {
 			p.Format, p.ISS = sdjwt.FormatEBSI, "did:web:"+url.QueryEscape(strings.TrimPrefix(p.URL, "https://"))+":partner:key"
 			f.publish(p.Issuer)
-			p.Serve("/partner/key/did.json", toJSON(f.env.Cluster.Key(types.NamespacedName{Namespace: "partner", Name: "key"}).DIDDocument()))
+			p.Serve("/partner/key/did.json", toJSON(f.env.Cluster.Key(bundle.Name{Namespace: "partner", Name: "key"}).DIDDocument()))
 		}, nil},
 	} {
 		t.Run(name, func(t *testing.T) {

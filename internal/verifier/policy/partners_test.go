@@ -14,6 +14,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -64,7 +65,7 @@ func TestAKeyServesOnlyWhatItsJWKAllows(t *testing.T) {
 			publish(p, "{"+more+","+string(bare[1:]))
 			object := f.corp.Policy("p")
 			p.discovered()(&object.Spec)
-			err := Check(object)
+			err := Check(objects.Policy(object))
 			if err == nil {
 				_, err = f.policy("shop/p", p.discovered()).Judge(t.Context(), Request{Presentation: p.present()})
 			}

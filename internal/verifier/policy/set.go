@@ -1,12 +1,11 @@
 package policy
 
 import (
+	"reflect"
 	"sync"
 	"time"
 
-	"k8s.io/apimachinery/pkg/types"
-
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
@@ -27,6 +26,12 @@ type Environment struct {
 	Fetch   *fetch.Client
 	Replay  replay.Store
 	Now     func() time.Time
+	// Age returns how long ago the policies and Cluster were last known to be current. It is
+	// nil where they always are.
+	Age func() time.Duration
+	// Partial says that Cluster is only a copy of a bundle, and that there is no Fetch or Replay.
+	// What that cannot decide is refused with [ErrUndecided].
+	Partial bool
 }
 
 // A Set holds the policies in force. It is safe for concurrent use.
@@ -47,21 +52,20 @@ type tenant struct {
 	windows  map[string]time.Duration // the longest, by audience
 }
 
-// A Policy is one generation of a PresentationPolicy.
+// A Policy is one version of a PresentationPolicy.
 type Policy struct {
 	*compiled       // nil if it did not compile
 	invalid   error // and why
 
 	// These hold even if it did not compile.
-	Name        types.NamespacedName
-	Mode        v1alpha1.PolicyMode
-	RequestFrom v1alpha1.RequestSource
+	Name        bundle.Name
+	Audit       bool
+	RequestFrom string
 	// BlankHeaders are all that it maps, with no values.
 	BlankHeaders []Header
 
-	set        *Set
-	uid        types.UID
-	generation int64
+	set    *Set
+	source *bundle.Policy
 }
 
 // NewSet returns an empty set.
@@ -70,7 +74,7 @@ func NewSet(env Environment) *Set {
 }
 
 // Get returns a policy, or nil.
-func (s *Set) Get(name types.NamespacedName) *Policy {
+func (s *Set) Get(name bundle.Name) *Policy {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if t := s.tenants[name.Namespace]; t != nil {
@@ -80,30 +84,50 @@ func (s *Set) Get(name types.NamespacedName) *Policy {
 }
 
 // Put adds or replaces a policy. One that does not compile refuses every presentation.
-func (s *Set) Put(object *v1alpha1.PresentationPolicy) {
+func (s *Set) Put(source *bundle.Policy) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	p := &Policy{
-		Name: nameOf(object), Mode: object.Spec.Mode, RequestFrom: object.Spec.RequestFrom, BlankHeaders: blankHeaders(&object.Spec),
-		set: s, uid: object.UID, generation: object.Generation,
-	}
-	if old := s.Get(p.Name); old != nil && old.uid == p.uid && old.generation == p.generation {
-		return // and keep what it has fetched
-	}
-	t := s.tenants[object.Namespace]
+	p := &Policy{Name: source.Name, Audit: source.Audit, RequestFrom: source.RequestFrom, BlankHeaders: blankHeaders(source), set: s, source: source}
+	t := s.tenants[p.Name.Namespace]
 	if t == nil {
 		t = &tenant{policies: map[string]*Policy{}, remote: trust.NewRemote(s.env.Fetch, s.env.Now)}
 	}
-	p.compiled, p.invalid = compile(object, t.remote)
+	if old := s.Get(p.Name); old != nil && sameSpec(old.source, source) {
+		p.compiled, p.invalid = old.compiled, old.invalid // and keep what it has fetched
+	} else {
+		p.compiled, p.invalid = compile(source, t.remote)
+	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.tenants[object.Namespace], t.policies[object.Name] = t, p
+	s.tenants[p.Name.Namespace], t.policies[p.Name.Name] = t, p
 	t.measureWindows()
 }
 
+// sameSpec does not go by the generation alone, which a restored cluster hands out a second time.
+func sameSpec(a, b *bundle.Policy) bool {
+	other := *b
+	other.Version, other.TokenHash = a.Version, a.TokenHash
+	return reflect.DeepEqual(a, &other)
+}
+
+// Bundle returns all that a policy judges by.
+func (s *Set) Bundle(name bundle.Name) (b bundle.Bundle) {
+	p := s.Get(name)
+	if p == nil || s.env.Cluster.Unreadable(name.Namespace) {
+		return b
+	}
+	b.Policy = p.source
+	for _, issuer := range p.source.Issuers {
+		if issuer.Key != nil {
+			s.env.Cluster.AddTo(&b, *issuer.Key)
+		}
+	}
+	return b
+}
+
 // Delete removes a policy.
-func (s *Set) Delete(name types.NamespacedName) {
+func (s *Set) Delete(name bundle.Name) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	s.mu.Lock()

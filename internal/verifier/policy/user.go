@@ -6,8 +6,8 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -21,7 +21,7 @@ type User struct {
 
 type userMapping struct{ name, groups *claimpath.Path }
 
-func (c *compiled) readUser(spec *v1alpha1.PresentationPolicySpec) (err error) {
+func (c *compiled) readUser(spec *bundle.Policy) (err error) {
 	if spec.User == nil {
 		return nil
 	}

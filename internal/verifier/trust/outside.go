@@ -7,10 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"k8s.io/apimachinery/pkg/types"
-
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/did"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -49,7 +47,7 @@ var escapeID = strings.NewReplacer("%", "%25", "#", "%23")
 
 // NewOutside returns the issuer of an entry of policy that has no issuerKeyRef. It
 // fetches nothing yet. An error starts with the field at fault.
-func NewOutside(entry v1alpha1.TrustedIssuer, policy types.NamespacedName, remote *Remote) (*Outside, error) {
+func NewOutside(entry bundle.Issuer, policy bundle.Name, remote *Remote) (*Outside, error) {
 	identity := newIdentity(policy.String()+"/"+escapeID.Replace(entry.Issuer), entry.Issuer, entry.Format, nil)
 	identity.issOptional = entry.CABundle != "" // the leaf tells who the issuer is
 	if identity.Format == sdjwt.FormatEBSI && entry.Issuer != "" && !strings.HasPrefix(entry.Issuer, "did:") {
@@ -62,7 +60,7 @@ func NewOutside(entry v1alpha1.TrustedIssuer, policy types.NamespacedName, remot
 	return &Outside{source, identity, remote}, nil
 }
 
-func sourceOf(entry v1alpha1.TrustedIssuer, format sdjwt.Format, remote *Remote) (keySource, error) {
+func sourceOf(entry bundle.Issuer, format sdjwt.Format, remote *Remote) (keySource, error) {
 	switch {
 	case entry.CABundle != "":
 		return newAuthority(entry)

@@ -11,7 +11,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -87,8 +86,8 @@ type Identity struct {
 }
 
 // newIdentity takes a keyRef only for an IssuerKey.
-func newIdentity(id, iss string, format v1alpha1.Format, keyRef map[string]any) Identity {
-	i := Identity{ID: id, Format: sdjwt.Format(cmp.Or(format, v1alpha1.DefaultFormat)), iss: iss}
+func newIdentity(id, iss, format string, keyRef map[string]any) Identity {
+	i := Identity{ID: id, Format: cmp.Or(sdjwt.Format(format), sdjwt.FormatVC), iss: iss}
 	i.Description = map[string]any{"id": id, "issuer": iss, "format": string(i.Format)}
 	if keyRef != nil {
 		i.Description["issuerKeyRef"] = keyRef

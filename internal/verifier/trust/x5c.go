@@ -11,9 +11,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/dn"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -35,7 +35,7 @@ var (
 )
 
 // newAuthority returns an error that starts with the field at fault.
-func newAuthority(entry v1alpha1.TrustedIssuer) (a *authority, err error) {
+func newAuthority(entry bundle.Issuer) (a *authority, err error) {
 	a = &authority{issuer: entry.Issuer}
 	if a.roots, err = readRoots(entry.CABundle); err != nil {
 		return nil, inField("caBundle", err)
@@ -47,9 +47,9 @@ func newAuthority(entry v1alpha1.TrustedIssuer) (a *authority, err error) {
 	return a, err
 }
 
-func readRoots(bundle string) (*x509.CertPool, error) {
+func readRoots(text string) (*x509.CertPool, error) {
 	roots, count := x509.NewCertPool(), 0
-	for block, rest := pem.Decode([]byte(bundle)); block != nil; block, rest = pem.Decode(rest) {
+	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
 		count++
 		root, err := x509.ParseCertificate(block.Bytes)
 		if err != nil || block.Type != "CERTIFICATE" {

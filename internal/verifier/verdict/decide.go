@@ -17,7 +17,8 @@ type Origin struct {
 	Peer, Via netip.Addr
 }
 
-// An Outcome has either a pass or a refusal.
+// An Outcome has either a pass or a refusal. It has neither where a guard's bundle cannot decide,
+// and then nothing is recorded.
 type Outcome struct {
 	Pass    *policy.Pass
 	Refusal *sdjwt.Error
@@ -33,8 +34,11 @@ func (r *Recorder) Decide(ctx context.Context, p *policy.Policy, request policy.
 	}
 	started := time.Now()
 	pass, err := p.Judge(ctx, request)
+	if errors.Is(err, policy.ErrUndecided) {
+		return Outcome{}
+	}
 	if v.Took = time.Since(started); err != nil {
-		v.Refusal, v.Audited = RefusalOf(err), p.Mode == "Audit" && origin.Door.audits()
+		v.Refusal, v.Audited = RefusalOf(err), p.Audit && origin.Door.audits() && p.CheckCurrent() == nil
 		v.NoPresentation = request.Presentation == "" && v.Refusal.Reason == sdjwt.Malformed
 	}
 	r.Record(v)

@@ -15,6 +15,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/json"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -104,7 +105,7 @@ func (h *Handler) policyFor(ctx context.Context, namespace string) (*policy.Poli
 	if err != nil || !optedIn {
 		return nil, err
 	}
-	var name types.NamespacedName
+	var name bundle.Name
 	name.Namespace, name.Name, _ = strings.Cut(strings.TrimSpace(annotation), "/")
 	if err := h.Cluster.CheckReadable(name.Namespace); err != nil {
 		return nil, err

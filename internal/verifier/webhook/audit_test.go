@@ -6,13 +6,12 @@ import (
 	"strings"
 	"testing"
 
-	"k8s.io/apimachinery/pkg/types"
-
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 )
 
-var shopP = types.NamespacedName{Namespace: "shop", Name: "p"}
+var shopP = bundle.Name{Namespace: "shop", Name: "p"}
 
 // auditing replaces shop/p with a policy in the mode Audit.
 func auditing(t *testing.T, rule string, user *v1alpha1.UserMapping) *fixture {

@@ -6,10 +6,9 @@ import (
 	"net/http"
 	"strings"
 
-	"k8s.io/apimachinery/pkg/types"
-
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -23,7 +22,7 @@ func (h *Handler) auth(w http.ResponseWriter, r *http.Request, path string) {
 		writeFailure(w, http.StatusBadRequest, "the path has a segment ..; have the proxy normalize it")
 		return
 	}
-	var name types.NamespacedName
+	var name bundle.Name
 	name.Namespace, path, _ = strings.Cut(path, "/")
 	name.Name, _, _ = strings.Cut(path, "/")
 	p := h.policyNamed(w, name)
@@ -41,7 +40,7 @@ func (h *Handler) auth(w http.ResponseWriter, r *http.Request, path string) {
 // forwardedCall finds the client's request where the policy says that its proxy puts
 // it, and nowhere else: a client can write whichever source the proxy does not.
 func forwardedCall(r *http.Request, p *policy.Policy) *policy.Call {
-	switch p.RequestFrom {
+	switch v1alpha1.RequestSource(p.RequestFrom) {
 	case v1alpha1.RequestFromForwardedHeaders:
 		const method, uri = "X-Forwarded-Method", "X-Forwarded-Uri"
 		if r.Header[method] != nil || r.Header[uri] != nil {

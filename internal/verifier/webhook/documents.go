@@ -3,9 +3,8 @@ package webhook
 import (
 	"net/http"
 
-	"k8s.io/apimachinery/pkg/types"
-
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 )
@@ -22,7 +21,7 @@ func (h *Handler) ifReadable(serve http.HandlerFunc) http.HandlerFunc {
 }
 
 func (h *Handler) keyIn(r *http.Request) *trust.Key {
-	return h.Cluster.Key(types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("name")})
+	return h.Cluster.Key(bundle.Name{Namespace: r.PathValue("namespace"), Name: r.PathValue("name")})
 }
 
 func (h *Handler) metadata(w http.ResponseWriter, r *http.Request) {
@@ -54,7 +53,7 @@ func (h *Handler) statusList(w http.ResponseWriter, r *http.Request) {
 		writeFailure(w, http.StatusNotImplemented, "earlier status lists are not kept; leave out the parameter time")
 		return
 	}
-	token := h.Cluster.ListToken(types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("list")})
+	token := h.Cluster.ListToken(bundle.Name{Namespace: r.PathValue("namespace"), Name: r.PathValue("list")})
 	if token == "" {
 		writeFailure(w, http.StatusNotFound, "there is no StatusList of this namespace and name")
 		return

@@ -14,6 +14,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
@@ -33,15 +34,15 @@ func newFixture(t testing.TB) *fixture {
 	clock, cluster := testissuer.NewClock(), trust.NewCluster()
 	corp := testissuer.New(t, "shop", "corp", clock.Now)
 	corp.ISS = "did:web:sdjwt.example:shop:corp"
-	cluster.SetKey(corp.Object())
-	cluster.SetList(corp.List())
+	cluster.SetKey(objects.Key(corp.Object()))
+	cluster.SetList(objects.List(corp.List()))
 
 	policies := policy.NewSet(policy.Environment{Cluster: cluster, Replay: replay.NewMemory(replay.DefaultCapacity, clock.Now), Now: clock.Now})
 	p, login := corp.Policy("p"), corp.Policy("login")
 	p.Spec.RequiredClaims, p.Spec.Headers = []string{"team"}, map[string]string{"X-Team": "team", "X-Absent": "absent"}
 	login.Spec.KeyBinding.SingleUse, login.Spec.User = new(false), &v1alpha1.UserMapping{Name: "team"}
-	policies.Put(p)
-	policies.Put(login)
+	policies.Put(objects.Policy(p))
+	policies.Put(objects.Policy(login))
 
 	registry, log := prometheus.NewRegistry(), new(strings.Builder)
 	verdicts := verdict.NewRecorder(registry, slog.New(slog.NewJSONHandler(log, nil)))

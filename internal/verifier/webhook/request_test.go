@@ -6,13 +6,14 @@ import (
 	"testing"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 )
 
 // put adds a policy to the namespace shop.
 func (f *fixture) put(name string, change func(*v1alpha1.PresentationPolicySpec)) {
 	p := f.corp.Policy(name)
 	change(&p.Spec)
-	f.Policies.Put(p)
+	f.Policies.Put(objects.Policy(p))
 }
 
 // withRule has the policies shop/headers, shop/path and shop/unset, named after their requestFrom.

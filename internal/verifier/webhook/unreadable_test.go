@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 )
 
 // A policy in Audit is the hardest case, since it lets through whatever it refuses.
@@ -12,7 +13,7 @@ func TestNoRouteAnswersForAnUnreadableNamespace(t *testing.T) {
 	f := newFixture(t)
 	audited := f.corp.Policy("p")
 	audited.Generation, audited.Spec.Mode = 2, v1alpha1.ModeAudit
-	f.Policies.Put(audited)
+	f.Policies.Put(objects.Policy(audited))
 	f.Cluster.Unreadable = func(namespace string) bool { return namespace == "shop" }
 
 	bodies := map[string]string{

@@ -8,9 +8,9 @@ import (
 	"strings"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
@@ -86,12 +86,12 @@ func originOf(r *http.Request, door verdict.Door) verdict.Origin {
 
 // policyIn returns the policy that a route names. If there is none it answers so, and returns nil.
 func (h *Handler) policyIn(w http.ResponseWriter, r *http.Request) *policy.Policy {
-	return h.policyNamed(w, types.NamespacedName{Namespace: r.PathValue("namespace"), Name: r.PathValue("policy")})
+	return h.policyNamed(w, bundle.Name{Namespace: r.PathValue("namespace"), Name: r.PathValue("policy")})
 }
 
 // policyNamed answers 503 for a namespace that cannot be read. The policy that was last seen
 // there may have changed, and that includes its mode, so not even Audit lets a call through.
-func (h *Handler) policyNamed(w http.ResponseWriter, name types.NamespacedName) *policy.Policy {
+func (h *Handler) policyNamed(w http.ResponseWriter, name bundle.Name) *policy.Policy {
 	if err := h.Cluster.CheckReadable(name.Namespace); err != nil {
 		writeRefusal(w, http.StatusServiceUnavailable, verdict.RefusalOf(err))
 		return nil

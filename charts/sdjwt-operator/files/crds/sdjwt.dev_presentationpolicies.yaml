@@ -298,6 +298,19 @@ spec:
                   rule: '!self.contains(''d'') && duration(self) <= duration(''5m'')'
                 - message: must be a duration such as 90s, 1h30m or 7d
                   rule: self.matches('^(0|[0-9]{1,4}([.][0-9]+)?d|([0-9]{1,4}([.][0-9]+)?d)?([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+)$')
+              maxStaleness:
+                description: |-
+                  MaxStaleness is how old a judge's knowledge of the cluster may be. Past it, the
+                  verifier and its guards answer Unavailable. Unset, the verifier has no limit, and
+                  a guard judges for 10 minutes after it last heard from a verifier.
+                maxLength: 32
+                type: string
+                x-kubernetes-validations:
+                - message: must be 5s at least
+                  rule: self.matches('^[0-9.]*[1-9][0-9.]*d') || duration(self.replace('d',
+                    'h')) >= duration('5s')
+                - message: must be a duration such as 90s, 1h30m or 7d
+                  rule: self.matches('^(0|[0-9]{1,4}([.][0-9]+)?d|([0-9]{1,4}([.][0-9]+)?d)?([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+)$')
               mode:
                 default: Enforce
                 description: |-
