@@ -50,6 +50,7 @@ func ManagerOptions(namespaces []string) (manager.Options, error) {
 // own would cost more than they do. No real annotation can have such a name.
 const (
 	cachedDigest   = "(digest)"
+	cachedServices = "(services)"
 	cachedChain    = "(chain)"
 	cachedChainEnd = "(chain's end)"
 )
@@ -85,6 +86,9 @@ func keepDigest(secret *corev1.Secret) {
 		return
 	}
 	own := issuance.OwnEntries(secret.Data)
+	if digest := servicesDigest(secret.Data); digest != "" {
+		metav1.SetMetaDataAnnotation(&secret.ObjectMeta, cachedServices, digest)
+	}
 	secret.Data = nil
 	metav1.SetMetaDataAnnotation(&secret.ObjectMeta, cachedDigest, string(receipt.DigestOf(own)))
 	if chain, end := issuance.ChainOf(own); chain != "" {

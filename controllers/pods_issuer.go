@@ -99,7 +99,7 @@ func (p *podIssuer) issue(ctx context.Context, credential *v1alpha1.SDCredential
 	if p.noteOutcome(name, s, failure); err != nil {
 		return nil, refusalFor(failure)
 	}
-	if _, latest := p.offerFor(credential); latest == nil || latest.Fault != nil { // it has ended meanwhile
+	if _, latest := p.offerFor(credential); latest == nil || latest.Fault != nil || ledger.EpochOf(latest.Content) != ledger.EpochOf(o.Content) { // it has ended meanwhile
 		return nil, errNotOffered
 	}
 

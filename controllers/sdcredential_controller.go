@@ -58,6 +58,9 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 	}
 
 	plan, stepErr := r.carryOut(ctx, facts, key)
+	if plan.Report != nil && stepErr == nil {
+		stepErr = r.syncServices(ctx, facts, plan.Report)
+	}
 	if err = errors.Join(err, stepErr); needsNewLook(err) {
 		return reconcile.Result{}, err // a new look will do, so there is nothing to report
 	}

@@ -73,7 +73,7 @@ func (r *credentialReconciler) readCredential(ctx context.Context, name types.Na
 	credential = r.written.credential(name, credential)
 	atStake := func(t ledger.Token) bool {
 		return t.Status != statuslist.Revoked &&
-			(credential == nil || credential.UID != t.UID || t.Paused && credential.Spec.State == v1alpha1.StateActive)
+			(credential == nil || credential.UID != t.UID || t.Paused && credential.Spec.State == v1alpha1.StateActive || issuer.Superseded(credential, t.Content))
 	}
 	if err == nil && slices.ContainsFunc(r.ledger.Tokens(name), atStake) {
 		credential, err = find[v1alpha1.SDCredential](ctx, r.live, name)

@@ -92,6 +92,7 @@ func (r *credentialReconciler) storeSecret(ctx context.Context, f *issuer.Facts,
 			data[name] = value
 		}
 	}
+	r.addServices(ctx, data, f.Credential)
 	secret = dressed(secret, f.Credential)
 	secret.Data, secret.Annotations[receipt.Annotation] = data, signedReceipt
 	if f.Secret.Tenure == issuer.Vacant {

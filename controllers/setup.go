@@ -21,6 +21,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/brake"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/fairqueue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecache"
@@ -41,6 +42,10 @@ type Options struct {
 	VerifierURL string
 	// VerifierCA reads the authorities that guards are to trust; their system's if nil.
 	VerifierCA func(context.Context) ([]byte, error)
+	// ClusterDomain is the DNS domain of Services; cluster.local if empty.
+	ClusterDomain string
+	// ServiceCA is nil if policies' serviceNames get no certificates.
+	ServiceCA ServiceCA
 	// Namespaces are the only ones watched; all if empty.
 	Namespaces []string
 	// Install tells this install of the operator from others that watch the same
@@ -85,6 +90,7 @@ type operator struct {
 func Setup(ctx context.Context, mgr manager.Manager, options Options) error {
 	options.ReissueRate = cmp.Or(options.ReissueRate, DefaultReissueRate)
 	options.VerifierURL = cmp.Or(options.VerifierURL, options.PublicURL)
+	options.ClusterDomain = cmp.Or(options.ClusterDomain, issuance.DefaultClusterDomain)
 	options.Install = cmp.Or(options.Install, "default")
 	cache, ok := mgr.GetCache().(*kubecache.Cache)
 	if !ok {

@@ -21,6 +21,7 @@ const (
 	TokenDead     Cause = "the token is revoked, an earlier object's, or its status list is gone"
 	DatedAhead    Cause = "the token is dated in the future"
 	Requested     Cause = "a renewal was asked for"
+	NewEpoch      Cause = "the earlier tokens are to be revoked"
 	RenewalDue    Cause = "it is time to renew"
 	EndpointMoved Cause = "the endpoint's URL or authorities have changed"
 	KeyRotated    Cause = "the key has rotated"
@@ -40,6 +41,8 @@ func (f *Facts) causeToIssue(now time.Time) Cause {
 		return SecretDamaged
 	case !f.fulfilled(), f.ForPods() != (s.Receipt.Pods != nil):
 		return InputsChanged
+	case s.Receipt.Epoch != f.epoch():
+		return NewEpoch
 	case s.Tenure == Predecessor || !f.holdsLiveToken() || f.podsTokensDead():
 		return TokenDead
 	case f.datedAhead(now):
@@ -89,10 +92,7 @@ func (f *Facts) spare(now time.Time) *ledger.Token {
 
 func (f *Facts) reserve(cause Cause, now time.Time) Reserve {
 	_, expiresAt := f.Wish.Request.Validity(now)
-	entry := ledger.Entry{ExpiresAt: expiresAt.Unix(), Terms: *f.Wish.Terms}
-	if f.keepsContent() {
-		entry.Content = f.Secret.content()
-	}
+	entry := ledger.Entry{ExpiresAt: expiresAt.Unix(), Content: f.nextContent(), Terms: *f.Wish.Terms}
 	owner := ledger.Owner{NamespacedName: f.Name, UID: f.Credential.UID}
 	return Reserve{
 		Order: ledger.Order{Key: f.Key.Name, Owner: owner, Entry: entry, Count: f.Wish.Request.BatchSize},
@@ -122,7 +122,7 @@ func (f *Facts) Receipt(step Sign, keyID string, data receipt.Digest) *receipt.R
 	r := &receipt.Receipt{
 		Owner: f.Name.String(), UID: f.Credential.UID, IssuerKey: f.Key.Name.String(), KeyID: keyID,
 		Revision: f.revision() + 1, IssuedAt: issuedAt.Unix(), ExpiresAt: expiresAt.Unix(), UnlistedUntil: f.unlistedUntil(step.At),
-		Data: data.Stamp(nil), Inputs: data.Stamp(f.Wish.Inputs), Renew: data.Stamp([]byte(f.renewRequest())),
+		Data: data.Stamp(nil), Inputs: data.Stamp(f.Wish.Inputs), Renew: data.Stamp([]byte(f.renewRequest())), Epoch: f.epoch(),
 	}
 	if f.ForPods() {
 		r.IssuedAt, r.ExpiresAt, r.Pods = 0, 0, f.podsReceipt(data)

@@ -171,7 +171,4 @@ func (s *Secret) content() string {
 	return ""
 }
 
-// keepsContent reports whether the next tokens go by the same content as the Secret's.
-func (f *Facts) keepsContent() bool { return f.fulfilled() && !f.podsTokensDead() }
-
 func (f *Facts) renewRequest() string { return f.Credential.Annotations[v1alpha1.AnnotationRenew] }

@@ -39,7 +39,7 @@ type Offer struct {
 	Fault   *Fault
 	Request *issuance.Request
 	Terms   grant.Terms
-	// Content is for the tokens' status entries. It is "" until the Secret's receipt has it.
+	// Content is for the tokens' status entries. It has no name until the Secret's receipt has it.
 	Content string
 }
 
@@ -54,11 +54,7 @@ func (f *Facts) offer(now time.Time) *Offer {
 	if fault := cmp.Or(f.stopped(now), f.refusal(now), f.Endpoint.Fault, f.Key.Fault); fault != nil {
 		return &Offer{Fault: fault}
 	}
-	offer := &Offer{Request: f.Wish.Request, Terms: *f.Wish.Terms}
-	if f.keepsContent() {
-		offer.Content = f.Secret.content()
-	}
-	return offer
+	return &Offer{Request: f.Wish.Request, Terms: *f.Wish.Terms, Content: f.nextContent()}
 }
 
 // podsTokensDead reports whether pods hold revoked tokens of the Secret's revision, as they do
@@ -127,9 +123,5 @@ func (f *Facts) PodEntries() map[string][]byte {
 }
 
 func (f *Facts) podsReceipt(data receipt.Digest) *receipt.Pods {
-	content := rand.Text()[:13]
-	if f.keepsContent() {
-		content = f.Secret.content()
-	}
-	return &receipt.Pods{Content: content, Endpoint: f.Endpoint.stamp(data), Chain: data.Stamp([]byte(f.Key.Chain)), Unlisted: f.unlistedSeconds()}
+	return &receipt.Pods{Content: ledger.Named(f.nextContent()), Endpoint: f.Endpoint.stamp(data), Chain: data.Stamp([]byte(f.Key.Chain)), Unlisted: f.unlistedSeconds()}
 }

@@ -38,12 +38,13 @@ func (f *Facts) review(now time.Time) (tokens []ledger.Token, wakeAt time.Time) 
 	return tokens, wakeAt
 }
 
-// statusOf revokes for three reasons only: the owner was deleted, its spec says so, or
-// the token's grace period has ended.
+// statusOf revokes for three reasons only: the owner was deleted, its spec or annotation says
+// so, or the token's grace period has ended.
 func (f *Facts) statusOf(t *ledger.Token, graceEnd, now time.Time) statuslist.Status {
 	switch {
 	case f.ownerDeleted(t),
 		f.Presence == Present && f.Credential.Spec.State == v1alpha1.StateRevoked,
+		f.Presence == Present && Superseded(f.Credential, t.Content),
 		!graceEnd.IsZero() && !now.Before(graceEnd):
 		return statuslist.Revoked
 	case t.Paused, t.UngrantedAt != 0,

@@ -131,6 +131,9 @@ func (r *report) credential(c *v1alpha1.SDCredential) {
 	r.time("Issued", status.IssuedAt)
 	r.time("Renewal", status.RenewalTime)
 	r.time("Expiry", status.ExpiresAt)
+	for _, s := range c.Spec.Services {
+		r.field("Calls", fmt.Sprintf("%s through port %d, showing %s", s.URL, s.Port, cmp.Or(strings.Join(s.Disclose, ", "), "no hidden claim")))
+	}
 	if note := unlistedNote(c, r.now); note != "" {
 		r.add("%s", note)
 	}

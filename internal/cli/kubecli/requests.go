@@ -15,6 +15,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/terminal"
 )
 
 func newRenew(now func() time.Time) *cobra.Command {
@@ -80,20 +81,24 @@ func (c *call) request(ctx context.Context, object metav1.Object, annotation str
 }
 
 func newRevoke(now func() time.Time) *cobra.Command {
-	var yes bool
+	var yes, earlier bool
 	c := withCluster(&cobra.Command{
 		Use:   "revoke NAME",
-		Short: "Revoke an SDCredential for good",
+		Short: "Revoke an SDCredential for good, or only its tokens so far",
 		Long: `Revoke every unexpired token of an SDCredential, and issue no more. This is final:
 the only way back is to delete the object and create it again. It asks first,
-unless you give --yes. For a pause that can be lifted, set spec.state to Suspended.`,
-		Example: "  kubectl sdjwt revoke billing -n shop\n  kubectl sdjwt revoke billing -n shop --yes",
-	}, []kind{credentials}, func(ctx context.Context, c *call) error { return c.revoke(ctx, yes, now()) })
+unless you give --yes. For a pause that can be lifted, set spec.state to Suspended.
+
+With --earlier the credential is issued anew, and only the tokens from before are
+revoked. That ends the token of a leaked Secret, or of a pod that you have deleted.`,
+		Example: "  kubectl sdjwt revoke billing -n shop\n  kubectl sdjwt revoke billing -n shop --earlier --yes",
+	}, []kind{credentials}, func(ctx context.Context, c *call) error { return c.revoke(ctx, earlier, yes, now()) })
 	c.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask first")
+	c.Flags().BoolVar(&earlier, "earlier", false, "issue it anew, and revoke only the tokens from before")
 	return c
 }
 
-func (c *call) revoke(ctx context.Context, yes bool, now time.Time) error {
+func (c *call) revoke(ctx context.Context, earlier, yes bool, now time.Time) error {
 	var credential v1alpha1.SDCredential
 	if err := c.get(ctx, credentials, c.target, &credential); err != nil {
 		return err
@@ -103,13 +108,40 @@ func (c *call) revoke(ctx context.Context, yes bool, now time.Time) error {
 		c.say("SDCredential %s is already revoked.", c.target)
 		return nil
 	}
-	if !yes && !c.confirm() {
-		return errors.New("nothing was revoked; answer yes, or add --yes")
+	if earlier {
+		return c.revokeEarlier(ctx, &credential, yes, now)
+	}
+	if !yes && !c.confirm(fmt.Sprintf("Revoking SDCredential %s is final: its tokens are withdrawn for good, and it gets no more.\nRevoke it?", c.target)) {
+		return errUnconfirmed
 	}
 	if err := c.patch(ctx, &credential, change{Spec: map[string]v1alpha1.State{"state": v1alpha1.StateRevoked}}); err != nil {
 		return err
 	}
 	c.say("SDCredential %s is set to Revoked, which is final. Its status says Revoked once the operator has acted.", c.target)
+	return nil
+}
+
+var errUnconfirmed = errors.New("nothing was revoked; answer yes, or add --yes")
+
+func (c *call) revokeEarlier(ctx context.Context, credential *v1alpha1.SDCredential, yes bool, now time.Time) error {
+	if credential.Spec.Holder.Binding == v1alpha1.BindingPod {
+		fmt.Fprintln(c.errOut, `Delete a pod that was taken over first, or it fetches a new token like the rest.
+The other pods fetch anew when they are refused, and their proxies send the call again
+if they have kept its body. Open streams end.`)
+	} else {
+		fmt.Fprintln(c.errOut, `Whoever can still read the Secret gets the new token too. Calls are refused until the
+kubelet has updated each pod's mount, which may take a minute or two. Open streams end.`)
+	}
+	if renewable := meta.FindStatusCondition(credential.Status.Conditions, v1alpha1.ConditionRenewable); renewable != nil && renewable.Status == metav1.ConditionFalse {
+		fmt.Fprintf(c.errOut, "Warning: it cannot be issued now (%s), so it has no good token until that is fixed.\n", terminal.Escape(renewable.Reason))
+	}
+	if !yes && !c.confirm(fmt.Sprintf("Revoke every token that SDCredential %s has had so far?", c.target)) {
+		return errUnconfirmed
+	}
+	if err := c.request(ctx, credential, v1alpha1.AnnotationRevokeEarlier, now); err != nil {
+		return err
+	}
+	c.say("Asked for the earlier tokens of SDCredential %s to be revoked. Its revision, now %d, goes up when that is done.", c.target, credential.Status.Revision)
 	return nil
 }
 
@@ -127,8 +159,8 @@ func (c *call) warnIfUnlisted(ctx context.Context, credential *v1alpha1.SDCreden
 	}
 }
 
-func (c *call) confirm() bool {
-	fmt.Fprintf(c.errOut, "Revoking SDCredential %s is final: its tokens are withdrawn for good, and it gets no more.\nRevoke it? [y/N] ", c.target)
+func (c *call) confirm(question string) bool {
+	fmt.Fprint(c.errOut, question, " [y/N] ")
 	answer, err := bufio.NewReader(c.in).ReadString('\n')
 	if err != nil {
 		fmt.Fprintln(c.errOut)

@@ -69,6 +69,24 @@ func TestRevokeNeedsAYes(t *testing.T) {
 	}
 }
 
+func TestRevokeEarlierSaysWhatFollowsAndLeavesTheSpec(t *testing.T) {
+	w := newWorld(t)
+	c := w.credential(v1alpha1.StateActive)
+	w.stdin = strings.NewReader("n\n")
+	w.expect("revoke billing --earlier", 1, "each pod's mount", "Open streams end", "nothing was revoked")
+	if w.reload(c); c.Annotations[v1alpha1.AnnotationRevokeEarlier] != "" {
+		t.Fatal("it was annotated without a yes")
+	}
+	c.Spec.Holder.Binding, c.Spec.ServiceAccountName = v1alpha1.BindingPod, "billing"
+	c.Spec.Services = []v1alpha1.Service{{URL: "https://a.b.svc", Port: 9001, Disclose: []string{"team", "sub"}}}
+	w.must(cluster.Client.Update(t.Context(), c))
+	w.expect("revoke billing --earlier --yes", 0, "Delete a pod that was taken over first", "Asked for")
+	if w.reload(c); c.Annotations[v1alpha1.AnnotationRevokeEarlier] == "" || c.Spec.State != v1alpha1.StateActive {
+		t.Errorf("annotations %v, state %s", c.Annotations, c.Spec.State)
+	}
+	w.expect("status billing", 0, "https://a.b.svc through port 9001, showing team, sub")
+}
+
 func TestRevokeSaysWhenVerifiersWillNotNotice(t *testing.T) {
 	w := newWorld(t)
 	w.credential(v1alpha1.StateSuspended)

@@ -41,8 +41,8 @@ type Spare struct {
 	Background bool
 }
 
-// An Order asks for entries. Its Entry has neither list nor indices, and gets a new
-// content if it has none.
+// An Order asks for entries. Its Entry has neither list nor indices, and its content
+// is [Named].
 type Order struct {
 	Key   types.NamespacedName
 	Owner Owner
@@ -64,7 +64,7 @@ func (l *Ledger) Reserve(order Order, spare Spare) error {
 		r.spare = new(Spare)
 	}
 	if spare.Sent = r.spare.Sent; !spare.Sent {
-		r.Content, r.Terms = cmp.Or(order.Content, rand.Text()[:13]), order.Terms
+		r.Content, r.Terms = Named(order.Content), order.Terms
 	}
 	r.ExpiresAt, r.spare = max(r.ExpiresAt, order.ExpiresAt), &spare
 	r.list.lastExpiry = max(r.list.lastExpiry, r.ExpiresAt)
@@ -111,7 +111,7 @@ func (l *Ledger) ReserveBlock(ctx context.Context, order Order) (Token, error) {
 	if in := l.open[order.Key]; in != nil && in.pace.failure != nil {
 		return Token{}, in.pace.failure
 	}
-	order.Content = cmp.Or(order.Content, rand.Text()[:13])
+	order.Content = Named(order.Content)
 	r, err := l.take(order)
 	if err != nil {
 		return Token{}, err

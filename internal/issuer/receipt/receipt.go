@@ -46,6 +46,8 @@ type Receipt struct {
 	Data   string `json:"data"`
 	Inputs string `json:"inputs"`
 	Renew  string `json:"renew"`
+	// Epoch stands for the last request to revoke earlier tokens, if there was one.
+	Epoch string `json:"epoch,omitempty"`
 
 	// Entries ends with the status entry of these tokens. Any before it are the owner's
 	// too, from a list whose records have the first layout and may lack them.
