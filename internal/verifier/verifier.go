@@ -16,6 +16,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -27,6 +28,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay/redisstore"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/webhook"
@@ -77,7 +79,7 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 		o.Now = time.Now
 	}
 	o.MaxInFlight = cmp.Or(o.MaxInFlight, DefaultMaxInFlight)
-	store, closeStore, err := o.openStore()
+	store, storeTasks, closeStore, err := o.openStore()
 	if err != nil {
 		return fmt.Errorf("--replay-store: %w", err)
 	}
@@ -111,21 +113,21 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 		return err
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	for _, task := range append(tasks, watch.cache.Start, watch.awaitFilled) {
+	for _, task := range slices.Concat(tasks, storeTasks, []task{watch.cache.Start, watch.awaitFilled}) {
 		group.Go(func() error { return task(ctx) })
 	}
 	return group.Wait()
 }
 
-func (o *Options) openStore() (_ replay.Store, closeStore func(), _ error) {
+func (o *Options) openStore() (_ replay.Store, _ []task, closeStore func(), _ error) {
 	if cmp.Or(o.ReplayStore, MemoryStore) == MemoryStore {
-		return replay.NewMemory(cmp.Or(o.ReplayCapacity, replay.DefaultCapacity), o.Now), func() {}, nil
+		return replay.NewMemory(cmp.Or(o.ReplayCapacity, replay.DefaultCapacity), o.Now), nil, func() {}, nil
 	}
-	store, err := replay.NewRedis(replay.RedisOptions{
+	store, err := redisstore.New(redisstore.Options{
 		URL: o.ReplayStore, Password: o.RedisPassword, SentinelPassword: o.SentinelPassword, Roots: o.Roots,
 		MaxCalls: o.MaxInFlight - o.MaxInFlight/4, // the rest is for requests that have no need of Redis
 	}, o.Now)
-	return store, func() { _ = store.Close() }, err // nothing is buffered
+	return store, []task{store.Run}, func() { _ = store.Close() }, err // nothing is buffered
 }
 
 func (o *Options) closeListeners() {

@@ -57,7 +57,9 @@ func TestVerifiersShareARedis(t *testing.T) {
 	must(t, restarted.verify("once", credential.Present()).verdict(sdjwt.Unavailable))
 	must(t, restarted.verify("often", credential.Present()).verdict(""))
 	testserver.Redis(t, address, w.authority)
-	testcluster.Eventually(t, func() error { return restarted.verify("once", credential.Present()).verdict("") })
+	testcluster.Eventually(t, func() error { return restarted.verify("once", unused).verdict(sdjwt.Replayed) })
+	w.clock.Advance(time.Second)
+	must(t, restarted.verify("once", credential.Present()).verdict(""))
 }
 
 func TestASilentRedisLeavesRoomForRequestsThatDoNotNeedIt(t *testing.T) {

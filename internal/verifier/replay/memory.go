@@ -5,28 +5,24 @@ import (
 	"sync"
 	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/share"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
 // DefaultCapacity is how many records a [Memory] holds unless its owner says.
 const DefaultCapacity = 1_000_000
 
-// A namespace may hold this many times the room that is still free. So it gets four
-// fifths of what the others leave, and there is always room for the next one.
-const shareOfFree = 4
-
 var errFull = sdjwt.Unavailable.Errorf("the replay store is full for this namespace; shorten keyBinding.maxAge, raise --replay-capacity or use Redis")
 
 // Memory is a bounded [Store] for one process.
 type Memory struct {
-	now      func() time.Time
-	capacity int
-	started  int64
+	now     func() time.Time
+	room    *share.Pool
+	started int64
 
 	mu       sync.Mutex
-	seen     map[id]struct{}
-	expiring map[int64]map[batch][]id // by the second in which they go
-	held     map[string]int           // records by namespace
+	seen     map[ID]uint64            // the marks
+	expiring map[int64]map[batch][]ID // by the second in which they go
 	scopes   map[scopeName]*scope
 	sweptAt  int64
 }
@@ -50,33 +46,34 @@ type scope struct {
 // NewMemory returns an empty store, which refuses bindings dated before this second.
 func NewMemory(capacity int, now func() time.Time) *Memory {
 	return &Memory{
-		now: now, capacity: capacity, started: now().Unix(),
-		seen: map[id]struct{}{}, expiring: map[int64]map[batch][]id{}, held: map[string]int{}, scopes: map[scopeName]*scope{},
+		now: now, room: share.NewPool(capacity, 0), started: now().Unix(),
+		seen: map[ID]uint64{}, expiring: map[int64]map[batch][]ID{}, scopes: map[scopeName]*scope{},
 	}
 }
 
 // Spend implements [Store].
 func (m *Memory) Spend(_ context.Context, use Use) error {
-	record := use.id()
+	record, mark := use.ID(), use.Mark()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.sweep(m.now().Unix())
 	b := batch{m.scope(scopeName{use.Namespace, use.Audience}), use.IssuedAt.Unix()}
-	switch _, used := m.seen[record]; {
+	switch first, used := m.seen[record]; {
+	case used && first == mark:
+		return nil
 	case used:
-		return errUsed
+		return ErrUsed
 	case b.issuedAt <= b.scope.forgotten:
-		return errForgotten
-	case m.held[use.Namespace] >= shareOfFree*(m.capacity-len(m.seen)):
+		return ErrForgotten
+	case !m.room.Take(use.Namespace, 1):
 		return errFull
 	}
-	until := b.issuedAt + use.seconds()
-	m.seen[record] = struct{}{}
+	until := b.issuedAt + use.Seconds()
+	m.seen[record] = mark
 	if m.expiring[until] == nil {
-		m.expiring[until] = map[batch][]id{}
+		m.expiring[until] = map[batch][]ID{}
 	}
 	m.expiring[until][b] = append(m.expiring[until][b], record)
-	m.held[use.Namespace]++
 	b.scope.records++
 	return nil
 }
@@ -104,20 +101,18 @@ func (m *Memory) sweep(now int64) {
 		}
 	}
 	for name, s := range m.scopes {
-		if s.records == 0 && s.forgotten+2*longest < now { // twice, for a clock that is set back
+		if s.records == 0 && s.forgotten+2*MaxSeconds < now { // twice, for a clock that is set back
 			delete(m.scopes, name)
 		}
 	}
 }
 
-func (m *Memory) forget(b batch, records []id) {
+func (m *Memory) forget(b batch, records []ID) {
 	for _, record := range records {
 		delete(m.seen, record)
 	}
 	s := b.scope
 	s.records -= len(records)
 	s.forgotten = max(s.forgotten, b.issuedAt)
-	if m.held[s.namespace] -= len(records); m.held[s.namespace] == 0 {
-		delete(m.held, s.namespace)
-	}
+	m.room.Release(s.namespace, len(records))
 }

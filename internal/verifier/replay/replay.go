@@ -9,6 +9,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
+	"math/rand/v2"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -28,6 +29,9 @@ type Use struct {
 	// Window is how long after IssuedAt a policy with this namespace and audience
 	// accepts the binding.
 	Window time.Duration
+	// Call, if set, names the call that the binding came with. A second use under the
+	// same name is the same question asked again, and passes.
+	Call string
 }
 
 // A Store records uses. It is safe for concurrent use.
@@ -37,26 +41,39 @@ type Store interface {
 	Spend(context.Context, Use) error
 }
 
+// Why a [Store] refuses with Replayed.
 var (
-	errUsed      = sdjwt.Replayed.Errorf("the key binding's nonce was used before; make a new presentation")
-	errForgotten = sdjwt.Replayed.Errorf("the key binding is older than the verifier's records; make a new presentation")
+	ErrUsed      = sdjwt.Replayed.Errorf("the key binding's nonce was used before; make a new presentation")
+	ErrForgotten = sdjwt.Replayed.Errorf("the key binding is older than the verifier's records; make a new presentation")
 )
 
-type id [16]byte
+// An ID is a digest. It is part of the layout in Redis.
+type ID [16]byte
 
-func (u Use) id() id { return digest(u.Namespace, u.Audience, u.Holder, u.Nonce) }
+// ID names the use's record.
+func (u Use) ID() ID { return Digest(u.Namespace, u.Audience, u.Holder, u.Nonce) }
 
-// seconds is the window rounded up, with one more for the fraction of IssuedAt.
-func (u Use) seconds() int64 { return int64((u.Window+time.Second-1)/time.Second) + 1 }
+// Mark is kept in the record, and tells the call that made it from any other.
+func (u Use) Mark() uint64 {
+	if u.Call == "" {
+		return rand.Uint64() // it is no secret, since nobody can ask under it
+	}
+	id := Digest(u.Call)
+	return binary.BigEndian.Uint64(id[:])
+}
 
-// longest is the most that [Use.seconds] can be.
-const longest = int64(MaxWindow/time.Second) + 1
+// Seconds is the window rounded up, with one more for the fraction of IssuedAt.
+func (u Use) Seconds() int64 { return int64((u.Window+time.Second-1)/time.Second) + 1 }
 
-func digest(parts ...string) id {
+// MaxSeconds is the most that [Use.Seconds] can be.
+const MaxSeconds = int64(MaxWindow/time.Second) + 1
+
+// Digest tells lists of texts apart.
+func Digest(parts ...string) ID {
 	text := make([]byte, 0, 256)
 	for _, part := range parts {
 		text = append(binary.AppendUvarint(text, uint64(len(part))), part...)
 	}
 	sum := sha256.Sum256(text)
-	return id(sum[:])
+	return ID(sum[:])
 }

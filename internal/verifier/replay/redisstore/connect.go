@@ -1,4 +1,4 @@
-package replay
+package redisstore
 
 import (
 	"cmp"
@@ -12,8 +12,8 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// RedisOptions say how to reach a Redis.
-type RedisOptions struct {
+// Options say how to reach a Redis.
+type Options struct {
 	// URL starts with redis://, redis+sentinel:// or redis+cluster://, or with rediss for TLS.
 	URL string
 	// Password counts if the URL has none.
@@ -33,8 +33,8 @@ var (
 	errClusterURL  = errors.New("it must be like redis+cluster://a:6379,b:6379; a cluster has only database 0")
 )
 
-// newClient does not connect yet. Its client makes no second try by itself, which [Redis.Spend] does.
-func (o RedisOptions) newClient() (redis.UniversalClient, error) {
+// newClient does not connect yet. Its client makes no second try by itself, which [Store.Spend] does.
+func (o Options) newClient() (redis.UniversalClient, error) {
 	scheme, rest, _ := strings.Cut(o.URL, "://")
 	switch transport, kind, _ := strings.Cut(scheme, "+"); kind {
 	case "":
@@ -47,7 +47,7 @@ func (o RedisOptions) newClient() (redis.UniversalClient, error) {
 	return nil, errURL
 }
 
-func (o RedisOptions) single() (redis.UniversalClient, error) {
+func (o Options) single() (redis.UniversalClient, error) {
 	c, err := redis.ParseURL(o.URL)
 	if err != nil {
 		return nil, errURL
@@ -58,7 +58,7 @@ func (o RedisOptions) single() (redis.UniversalClient, error) {
 	return redis.NewClient(c), nil
 }
 
-func (o RedisOptions) sentinel(transport, rest string) (redis.UniversalClient, error) {
+func (o Options) sentinel(transport, rest string) (redis.UniversalClient, error) {
 	u, ok := parseHosts(transport, rest, "26379")
 	if !ok {
 		return nil, errSentinelURL
@@ -80,7 +80,7 @@ func (o RedisOptions) sentinel(transport, rest string) (redis.UniversalClient, e
 	return redis.NewFailoverClient(c), nil
 }
 
-func (o RedisOptions) cluster(transport, rest string) (redis.UniversalClient, error) {
+func (o Options) cluster(transport, rest string) (redis.UniversalClient, error) {
 	u, ok := parseHosts(transport, rest, "6379")
 	if !ok || u.Path != "" && u.Path != "/" && u.Path != "/0" {
 		return nil, errClusterURL
@@ -95,7 +95,7 @@ func (o RedisOptions) cluster(transport, rest string) (redis.UniversalClient, er
 	return redis.NewClusterClient(c), nil
 }
 
-func (o RedisOptions) trust(secure *tls.Config) {
+func (o Options) trust(secure *tls.Config) {
 	if secure != nil {
 		secure.RootCAs = o.Roots
 	}

@@ -1,4 +1,4 @@
-package replay
+package redisstore
 
 import (
 	"context"
@@ -16,6 +16,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -26,7 +27,7 @@ func must(t *testing.T, err error) {
 	}
 }
 
-func spendMany(t *testing.T, store Store, clock *testissuer.Clock, n int) (uses []Use) {
+func spendMany(t *testing.T, store replay.Store, clock *testissuer.Clock, n int) (uses []replay.Use) {
 	t.Helper()
 	for range n {
 		use := newUse(clock, rand.Text())
@@ -81,7 +82,7 @@ func (lostAnswer) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.Proc
 func (l lostAnswer) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
 	return func(ctx context.Context, command redis.Cmder) error {
 		err := next(ctx, command)
-		if err == nil && strings.HasPrefix(command.Name(), "eval") && *l.lost == 0 {
+		if result, ok := command.(*redis.Cmd); ok && result.Val() == "spent" && *l.lost == 0 {
 			*l.lost++
 			return io.EOF
 		}
@@ -98,19 +99,19 @@ func TestASecondTryAfterALostAnswerIsNoReplay(t *testing.T) {
 		t.Fatal("no answer was lost")
 	}
 	lost = 0
-	expect(t, store, use, errUsed)
+	expect(t, store, use, replay.ErrUsed)
 }
 
 func TestARecordOfTheFirstReleaseStillCounts(t *testing.T) {
 	clock := testissuer.NewClock()
 	store, use := startRedis(t, clock), newUse(clock, "n")
-	must(t, store.client.Set(t.Context(), fmt.Sprintf("sdjwt:replay:v1:shop:%x:%x", digest("a"), use.id()), "", time.Minute).Err())
-	expect(t, store, use, errUsed)
+	must(t, store.client.Set(t.Context(), fmt.Sprintf("sdjwt:replay:v1:shop:%x:%x", replay.Digest("a"), use.ID()), "", time.Minute).Err())
+	expect(t, store, use, replay.ErrUsed)
 }
 
 // failOver loses a master by a signal. What its replica had must stay used, and the
 // store must find the new master by itself.
-func failOver(t *testing.T, store *Redis, clock *testissuer.Clock, master, replica *testserver.RedisNode, signal syscall.Signal) {
+func failOver(t *testing.T, store *Store, clock *testissuer.Clock, master, replica *testserver.RedisNode, signal syscall.Signal) {
 	before := spendMany(t, store, clock, 60)
 	deadline := time.Now().Add(2 * time.Minute)
 	for keys := master.Client.DBSize(t.Context()).Val(); replica.Client.DBSize(t.Context()).Val() != keys; time.Sleep(pause) {
@@ -126,7 +127,7 @@ func failOver(t *testing.T, store *Redis, clock *testissuer.Clock, master, repli
 		for errors.Is(err, sdjwt.Unavailable) && time.Now().Before(deadline) {
 			err = store.Spend(t.Context(), use)
 		}
-		if !errors.Is(err, errUsed) {
+		if !errors.Is(err, replay.ErrUsed) {
 			t.Fatalf("a binding from before the failover got %v", err)
 		}
 	}
@@ -134,7 +135,7 @@ func failOver(t *testing.T, store *Redis, clock *testissuer.Clock, master, repli
 		t.Fatalf("the replica did not take over: %s", role)
 	}
 	for _, use := range spendMany(t, store, clock, 60) {
-		expect(t, store, use, errUsed)
+		expect(t, store, use, replay.ErrUsed)
 	}
 }
 
@@ -164,6 +165,9 @@ func TestThroughAFailoverOfACluster(t *testing.T) {
 			url, masters, replica := testserver.RedisCluster(t, authority)
 			expectTrouble(t, connect(t, "rediss://"+masters[0].Address, testserver.RedisPassword, authority, clock), "redis+cluster://")
 			store := connect(t, url, testserver.RedisPassword, authority, clock)
+			must(t, store.noteBeginnings(t.Context()))
+			idle := connect(t, url, testserver.RedisPassword, authority, clock)
+			expectLoss(t, store, idle, clock, func() { must(t, masters[1].Client.FlushAll(t.Context()).Err()) })
 			failOver(t, store, clock, masters[0], replica, signal)
 			for _, master := range append(masters[1:], replica) {
 				if master.Client.DBSize(t.Context()).Val() == 0 {
@@ -174,12 +178,12 @@ func TestThroughAFailoverOfACluster(t *testing.T) {
 			use := spendMany(t, store, clock, 1)[0]
 			clock.Advance(10 * time.Minute)
 			use.Window = time.Hour
-			expect(t, store, use, errForgotten)
+			expect(t, store, use, sdjwt.Replayed)
 		})
 	}
 }
 
-func expectTrouble(t *testing.T, store Store, cause string) {
+func expectTrouble(t *testing.T, store replay.Store, cause string) {
 	t.Helper()
 	if err := store.Spend(t.Context(), newUse(testissuer.NewClock(), "n")); !errors.Is(err, sdjwt.Unavailable) || !strings.Contains(err.Error(), cause) {
 		t.Errorf("got %v, want %q", err, cause)

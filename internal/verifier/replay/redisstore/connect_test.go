@@ -1,4 +1,4 @@
-package replay
+package redisstore
 
 import (
 	"slices"
@@ -17,7 +17,7 @@ var badURLs = []string{
 
 func TestABadURLIsNotQuoted(t *testing.T) {
 	for _, url := range badURLs {
-		if _, err := (RedisOptions{URL: url}).newClient(); err == nil || strings.Contains(err.Error(), "secret") || !strings.Contains(err.Error(), "it must be") {
+		if _, err := (Options{URL: url}).newClient(); err == nil || strings.Contains(err.Error(), "secret") || !strings.Contains(err.Error(), "it must be") {
 			t.Errorf("%s: %v", url, err)
 		}
 	}
@@ -25,7 +25,7 @@ func TestABadURLIsNotQuoted(t *testing.T) {
 
 func TestTheFormsOfAURL(t *testing.T) {
 	open := func(url string) redis.UniversalClient {
-		client, err := RedisOptions{URL: url, Password: "fallback"}.newClient()
+		client, err := Options{URL: url, Password: "fallback"}.newClient()
 		must(t, err)
 		t.Cleanup(func() { _ = client.Close() })
 		return client

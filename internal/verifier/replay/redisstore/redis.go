@@ -1,4 +1,5 @@
-package replay
+// Package redisstore is the replay store that verifiers share.
+package redisstore
 
 import (
 	"context"
@@ -6,13 +7,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
+	"sync"
 	"syscall"
 	"time"
 
 	"github.com/redis/go-redis/v9"
-	"golang.org/x/sync/semaphore"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/share"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -32,23 +34,32 @@ const (
 )
 
 // spend sets a record. Beside the records of a namespace and audience is a hash from
-// each window that was used to the latest iat recorded under it.
+// each window that was used to the latest iat recorded under it. Where that hash is missing,
+// the records may have been lost. The caller then asks again with the master's beginning,
+// which is kept as a window of no length.
 //
 // The record's value is the caller's mark. So a caller that got no answer can ask again,
 // and its own record is no replay.
 var spend = redis.NewScript(`
 local record, windows = KEYS[1], KEYS[2]
 local now, iat, window, skew, longest = tonumber(ARGV[1]), tonumber(ARGV[2]), tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
+local mark = ARGV[6]
+local first = redis.call('GET', record)
+if first then return first == mark and 'spent' or 'used' end
 local known, newest = redis.call('HGETALL', windows), true
+if #known == 0 then
+	if not ARGV[7] then return 'empty' end
+	known = {0, ARGV[7]}
+	redis.call('HSET', windows, 0, ARGV[7])
+	redis.call('EXPIRE', windows, 2 * longest)
+end
 for i = 1, #known, 2 do
 	local kept, latest = tonumber(known[i]), tonumber(known[i + 1])
 	if iat <= latest and iat + kept <= now then return 'forgotten' end
 	if iat <= latest and kept == window then newest = false end
 	if latest + longest + skew < now then redis.call('HDEL', windows, known[i]) end
 end
-local mark = ARGV[6]
-if not redis.call('SET', record, mark, 'NX', 'EX', math.max(iat + window - now, 0) + skew)
-	and redis.call('GET', record) ~= mark then return 'used' end
+redis.call('SET', record, mark, 'EX', math.max(iat + window - now, 0) + skew)
 if newest then
 	redis.call('HSET', windows, window, iat)
 	redis.call('EXPIRE', windows, 2 * longest)
@@ -56,71 +67,83 @@ end
 return 'spent'
 `)
 
-// Redis is a [Store] that verifiers share.
-type Redis struct {
+// A Store is a [replay.Store] in Redis.
+type Store struct {
 	client  redis.UniversalClient
 	cluster *redis.ClusterClient // the same, or nil if it is not a cluster's
 	now     func() time.Time
-	calls   *semaphore.Weighted
+	calls   *share.Pool
+	begun   sync.Map // the keys under beganPrefix that were seen
 }
 
-// NewRedis returns a store, and does not connect yet.
-func NewRedis(options RedisOptions, now func() time.Time) (*Redis, error) {
+// New returns a store, and does not connect yet.
+func New(options Options, now func() time.Time) (*Store, error) {
 	client, err := options.newClient()
 	if err != nil {
 		return nil, err
 	}
 	cluster, _ := client.(*redis.ClusterClient)
-	return &Redis{client, cluster, now, semaphore.NewWeighted(int64(options.MaxCalls))}, nil
+	return &Store{client: client, cluster: cluster, now: now, calls: share.NewPlaces(options.MaxCalls)}, nil
 }
 
-// Spend implements [Store].
-func (r *Redis) Spend(ctx context.Context, use Use) error {
-	if !r.calls.TryAcquire(1) {
+// Spend implements [replay.Store].
+func (s *Store) Spend(ctx context.Context, use replay.Use) error {
+	if !s.calls.Take(use.Namespace, 1) {
 		return sdjwt.Unavailable.Errorf("too many requests wait for the replay store")
 	}
-	defer r.calls.Release(1)
+	defer s.calls.Release(use.Namespace, 1)
 	ctx, cancel := context.WithTimeout(ctx, redisTimeout)
 	defer cancel()
-	// A mark is no secret: it only has to differ from that of another call with this use.
-	keys, mark, giveUp := r.keys(use), rand.Int64(), time.Now().Add(patience)
+	mark, giveUp := use.Mark(), time.Now().Add(patience)
 	for {
-		outcome, err := spend.Run(ctx, r.client, keys, r.now().Unix(), use.IssuedAt.Unix(), use.seconds(), skew, longest, mark).Text()
+		outcome, err := s.try(ctx, use, mark)
 		switch {
 		case err == nil && outcome == "spent":
 			return nil
 		case err == nil && outcome == "forgotten":
-			return errForgotten
+			return replay.ErrForgotten
 		case err == nil:
-			return errUsed
+			return replay.ErrUsed
 		}
 		cause, passing := trouble(err)
-		if passing && r.cluster != nil { // a master that has gone silent sends no redirection
-			r.cluster.ReloadState(ctx)
+		if passing && s.cluster != nil { // a master that has gone silent sends no redirection
+			s.cluster.ReloadState(ctx)
 		}
-		if !passing || time.Now().After(giveUp) || !r.readyToRetry(ctx, err) {
+		if !passing || time.Now().After(giveUp) || !s.readyToRetry(ctx, err) {
 			return sdjwt.Unavailable.Errorf("the replay store %s", cause)
 		}
 	}
 }
 
+func (s *Store) try(ctx context.Context, use replay.Use, mark uint64) (outcome string, err error) {
+	keys, args := s.keys(use), []any{s.now().Unix(), use.IssuedAt.Unix(), use.Seconds(), skew, replay.MaxSeconds, mark}
+	if outcome, err = spend.Run(ctx, s.client, keys, args...).Text(); outcome != "empty" {
+		return outcome, err
+	}
+	forgotten, err := s.forgottenBefore(ctx, keys[0])
+	if err != nil {
+		return "", err
+	}
+	return spend.Run(ctx, s.client, keys, append(args, forgotten)...).Text()
+}
+
 // keys returns those of a use's record and of its windows. In a cluster the two must
 // share a slot, so there the records are split into 256 groups, each with windows of
 // its own. That spreads even a single audience over all masters.
-func (r *Redis) keys(use Use) []string {
-	id := use.id()
-	scope := fmt.Sprintf("%s%s:%x", keyPrefix, use.Namespace, digest(use.Audience))
-	if r.cluster != nil {
-		scope = fmt.Sprintf("%s{%s:%x:%02x}", clusterKeyPrefix, use.Namespace, digest(use.Audience), id[0])
+func (s *Store) keys(use replay.Use) []string {
+	id := use.ID()
+	scope := fmt.Sprintf("%s%s:%x", keyPrefix, use.Namespace, replay.Digest(use.Audience))
+	if s.cluster != nil {
+		scope = fmt.Sprintf("%s{%s:%x:%02x}", clusterKeyPrefix, use.Namespace, replay.Digest(use.Audience), id[0])
 	}
 	return []string{fmt.Sprintf("%s:%x", scope, id), scope}
 }
 
 // readyToRetry makes no pause while the pool may hold more connections from before a
 // restart. Over TLS such a one is found to be dead only by using it.
-func (r *Redis) readyToRetry(ctx context.Context, err error) bool {
+func (s *Store) readyToRetry(ctx context.Context, err error) bool {
 	closed := errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) || errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE)
-	if closed && r.client.PoolStats().IdleConns > 0 {
+	if closed && s.client.PoolStats().IdleConns > 0 {
 		return ctx.Err() == nil
 	}
 	select {
@@ -154,4 +177,4 @@ func trouble(err error) (cause string, passing bool) {
 }
 
 // Close releases the connections.
-func (r *Redis) Close() error { return r.client.Close() }
+func (s *Store) Close() error { return s.client.Close() }
