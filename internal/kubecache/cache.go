@@ -1,7 +1,9 @@
-// Package kubecache is the controller's and the verifier's cache of the cluster. In an
-// install that is limited to some namespaces, it goes on when one of them cannot be read,
-// as happens when a namespace is deleted and takes its Roles along.
+// Package kubecache is the controller's and the verifier's cache of the cluster. It is
+// back within seconds of an outage, lists again when etcd may have been restored, and
+// knows when it was last current.
 //
+// In an install that is limited to some namespaces, it goes on when one of them cannot be
+// read, as happens when a namespace is deleted and takes its Roles along.
 // Such a namespace is unreadable, which is not the same as empty: no deletion is reported
 // for its objects, and reading one from the cache fails with Forbidden.
 package kubecache
@@ -24,17 +26,27 @@ import (
 // are forbidden. It is also a Prometheus collector, which reports them.
 type Cache struct {
 	cache.Cache
+	// Now is the clock of [Cache.CurrentAt]. Set it before [Cache.Start].
+	Now func() time.Time
+
+	heartbeat  *heartbeat
 	namespaces map[string]*namespace
 	// stopped ends the retries of a listing, which client-go gives no context that ends.
 	stopped chan struct{}
 }
 
-// New returns a cache. Without DefaultNamespaces it behaves like any other.
+// New returns a cache. Its scheme must know IssuerKeys, and its user may list them.
 func New(config *rest.Config, options cache.Options) (_ *Cache, err error) {
-	c := &Cache{namespaces: map[string]*namespace{}, stopped: make(chan struct{})}
+	c := &Cache{Now: time.Now, namespaces: map[string]*namespace{}, stopped: make(chan struct{})}
 	for name := range options.DefaultNamespaces {
 		c.namespaces[name] = &namespace{name: name}
-		options.NewInformer = c.newInformer
+	}
+	options.NewInformer = c.newInformer
+	if options.HTTPClient, err = newHTTPClient(config); err != nil {
+		return nil, err
+	}
+	if c.heartbeat, err = newHeartbeat(config, options); err != nil {
+		return nil, err
 	}
 	c.Cache, err = cache.New(config, options)
 	return c, err
@@ -48,6 +60,7 @@ func ForManager(config *rest.Config, options cache.Options) (cache.Cache, error)
 // Start runs the informers until ctx ends.
 func (c *Cache) Start(ctx context.Context) error {
 	defer close(c.stopped)
+	go c.heartbeat.run(ctx, c.Now)
 	return c.Cache.Start(ctx)
 }
 
