@@ -25,7 +25,7 @@ render() {
 	} >"$file"
 }
 render config/rbac/rbac.yaml rbac.yaml user-roles.yaml
-render config/default/controller.yaml controller.yaml issuance.yaml
+render config/default/controller.yaml controller.yaml issuance.yaml injection.yaml
 render config/default/verifier.yaml verifier.yaml webhook.yaml
 
 go run ./hack/valuesdoc $chart docs/install.md

@@ -20,6 +20,11 @@ rbac:
 admission:
   timeoutSeconds: 10
 
+injection:
+  image: ""
+  pullSecrets: []
+  resources: {}
+
 issuance:
   tlsSecretName: ""
 

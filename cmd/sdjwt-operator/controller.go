@@ -21,6 +21,7 @@ type controllerFlags struct {
 	commonFlags
 	certificates   webhookCertFlags
 	issuance       issuanceFlags
+	injection      injectionFlags
 	leaseNamespace string
 	reissueRate    float64
 	namespaceCap   int
@@ -38,6 +39,7 @@ func controllerCommand() *cobra.Command {
 	f.register(command)
 	f.certificates.register(command)
 	f.issuance.register(command)
+	f.injection.register(command)
 	flags := command.Flags()
 	flags.StringVar(&f.leaseNamespace, "leader-election-namespace", "", "where the Lease of --leader-elect is (default the pod's namespace)")
 	flags.Float64Var(&f.reissueRate, "reissue-rate", controllers.DefaultReissueRate, "credentials a second that move to a rotated key")
@@ -78,6 +80,9 @@ func (f *controllerFlags) run(ctx context.Context) error {
 		Install: f.install(), KeyStores: keystore.Options{Stores: stores}, Issuance: issuance, Now: time.Now, Metrics: metrics.Registry,
 	}
 	if err := f.certificates.setup(mgr, &settings); err != nil {
+		return err
+	}
+	if err := f.injection.setup(mgr, issuance); err != nil {
 		return err
 	}
 	err = controllers.Setup(ctx, mgr, settings)

@@ -8,3 +8,5 @@ resources:
 - ../rbac
 - controller.yaml
 - verifier.yaml
+configurations:
+- images.yaml

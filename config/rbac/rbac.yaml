@@ -149,6 +149,25 @@ metadata:
     app.kubernetes.io/component: controller
     app.kubernetes.io/instance: sdjwt-operator
     app.kubernetes.io/name: sdjwt-operator
+  name: sdjwt-operator-controller-injection
+rules:
+  - apiGroups:
+    - admissionregistration.k8s.io
+    resourceNames:
+    - sdjwt-operator-injection
+    resources:
+    - mutatingwebhookconfigurations
+    verbs:
+    - get
+    - update
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  labels:
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: sdjwt-operator
+    app.kubernetes.io/name: sdjwt-operator
   name: sdjwt-operator-controller-issuance
 rules:
   - apiGroups:
@@ -210,6 +229,23 @@ roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
   name: sdjwt-operator-controller-webhook
+subjects:
+  - kind: ServiceAccount
+    name: sdjwt-operator-controller
+    namespace: "sdjwt-system"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  labels:
+    app.kubernetes.io/component: controller
+    app.kubernetes.io/instance: sdjwt-operator
+    app.kubernetes.io/name: sdjwt-operator
+  name: sdjwt-operator-controller-injection
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: sdjwt-operator-controller-injection
 subjects:
   - kind: ServiceAccount
     name: sdjwt-operator-controller
@@ -290,6 +326,17 @@ rules:
     - ""
     resourceNames:
     - sdjwt-operator-issuance-ca
+    resources:
+    - secrets
+    verbs:
+    - get
+    - create
+    - patch
+  - apiGroups:
+    - ""
+    resourceNames:
+    - sdjwt-operator-injection-ca
+    - sdjwt-operator-injection-serving
     resources:
     - secrets
     verbs:

@@ -30,6 +30,13 @@ func (c cluster) runController(t *testing.T) {
 	args := slices.DeleteFunc(deployment.Spec.Template.Spec.Containers[0].Args, func(arg string) bool {
 		return arg == "--leader-elect" || strings.Contains(arg, "-bind-address=") || strings.HasPrefix(arg, "--issuance-")
 	})
+	injection := testserver.FreeAddress(t)
+	c.leadToLoopback(t, injection)
+	for _, variable := range deployment.Spec.Template.Spec.Containers[0].Env {
+		if variable.Name == "SIDECAR_IMAGE" {
+			args = append(args, "--injection-listen", injection, "--sidecar-image", variable.Value)
+		}
+	}
 	user, err := c.AddUser(envtest.User{Name: controller}, nil)
 	must(t, err)
 	text, err := user.KubeConfig()

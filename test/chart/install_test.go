@@ -65,7 +65,7 @@ func TestUpgradeAndUninstall(t *testing.T) {
 
 	c.helm.Run(t, "uninstall", release)
 	c.kubectl.Run(t, "get", "-f", "../../config/samples")
-	kinds := "validatingwebhookconfigurations,clusterroles,clusterrolebindings,roles,rolebindings,deployments,services,serviceaccounts"
+	kinds := "mutatingwebhookconfigurations,validatingwebhookconfigurations,clusterroles,clusterrolebindings,roles,rolebindings,deployments,services,serviceaccounts"
 	if left := c.kubectl.Run(t, "get", kinds, "-A", "-l", "app.kubernetes.io/name=sdjwt-operator", "-o", "name"); left != "" {
 		t.Errorf("left behind:\n%s", left)
 	}

@@ -98,8 +98,8 @@ func TestTheIngressExposesOnlyMetadataAndStatusLists(t *testing.T) {
 
 func TestANetworkPolicyWithoutPeersOpensOnlyHTTPS(t *testing.T) {
 	for issuance, want := range map[string][]string{
-		"false": {"sdjwt-operator-verifier:8443"},
-		"true":  {"sdjwt-operator-controller:8443", "sdjwt-operator-verifier:8443"},
+		"false": {"sdjwt-operator-controller:9443", "sdjwt-operator-verifier:8443"},
+		"true":  {"sdjwt-operator-controller:8443", "sdjwt-operator-controller:9443", "sdjwt-operator-verifier:8443"},
 	} {
 		var open []string
 		for _, policy := range render[networkingv1.NetworkPolicy](t, "NetworkPolicy", "--set=networkPolicy.enabled=true,verifier.http=true,issuance.enabled="+issuance) {

@@ -62,6 +62,7 @@ func TestRights(t *testing.T) {
 		{true, "edit", "create", "sdcredentials.sdjwt.dev", "default", ""},
 		{true, "admin", "create", "issuerkeys.sdjwt.dev", "default", ""},
 		{false, controller, "update", webhooks, "", "another"},
+		{false, controller, "update", "mutatingwebhookconfigurations.admissionregistration.k8s.io", "", "another"},
 		{false, controller, "update", "leases.coordination.k8s.io", "kube-system", "sdjwt-operator-controller"},
 		{false, controller, "patch", "configmaps", namespace, "another"},
 		{false, verifier, "get", "secrets", namespace, "sdjwt-operator-verifier-ca"},

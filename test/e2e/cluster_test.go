@@ -85,7 +85,7 @@ func ownCluster(t *testing.T) {
 			describe(t)
 			return
 		}
-		kubectl.Run(t, "delete", "validatingwebhookconfigurations,clusterrolebindings,clusterroles", "-l", "app.kubernetes.io/name=sdjwt-operator")
+		kubectl.Run(t, "delete", "mutatingwebhookconfigurations,validatingwebhookconfigurations,clusterrolebindings,clusterroles", "-l", "app.kubernetes.io/name=sdjwt-operator")
 		kubectl.Run(t, "delete", "deployments,pods", "--all", "--all-namespaces", "--grace-period=1")
 		kubectl.Run(t, "delete", "-k", root+"/config/crd", timeout)
 		kubectl.Run(t, "delete", "namespace", "shop", "guarded", "sdjwt-system", "--ignore-not-found", timeout)

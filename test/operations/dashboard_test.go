@@ -75,7 +75,8 @@ func TestTheDashboardAndTheAlertsOnARealPrometheus(t *testing.T) {
 	must(t, os.WriteFile(filepath.Join(certificates, "ca.crt"), authority.PEM(), 0o600))
 	pod := &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: authority.Pool()}}, Timeout: 5 * time.Second}
 	controller := s.run(current(t), "controller", "--namespaces=default", "--key-stores", s.keyStores(), "--leader-elect", "--leader-election-namespace=default",
-		"--issuance-listen", issuance, "--issuance-url", "https://"+issuance, "--issuance-tls-dir", certificates)
+		"--issuance-listen", issuance, "--issuance-url", "https://"+issuance, "--issuance-tls-dir", certificates,
+		"--injection-listen", testserver.FreeAddress(t), "--injection-service=default/injection", "--sidecar-image=sidecar")
 	verifier := s.run(current(t), "verifier", "--namespaces=default")
 	p := startPrometheus(t, program, controller.metrics, verifier.metrics)
 	work := s.exerciseEverything(verifier)

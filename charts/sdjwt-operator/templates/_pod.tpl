@@ -50,7 +50,7 @@ affinity:
 {{- $root := first . -}}
 {{- $image := $root.Values.image -}}
 name: {{ last . }}
-image: "{{ $image.repository }}:{{ $image.tag | default $root.Chart.AppVersion }}{{ with $image.digest }}@{{ . }}{{ end }}"
+image: {{ include "sdjwt.image" $root | quote }}
 imagePullPolicy: {{ $image.pullPolicy }}
 securityContext:
   allowPrivilegeEscalation: false

@@ -52,6 +52,9 @@ subjects:
 {{- if and (include "sdjwt.issuanceURL" .) (not (.Values.issuance).tlsSecretName) }}
 - {apiGroups: [""], resources: [secrets], resourceNames: [sdjwt-operator-issuance-ca], verbs: [get, create, patch]}
 {{- end }}
+{{- with include "sdjwt.injection" . }}
+- {apiGroups: [""], resources: [secrets], resourceNames: [{{ . }}-ca, {{ . }}-serving], verbs: [get, create, patch]}
+{{- end }}
 {{- with include "sdjwt.tlsSource" . }}
 - {apiGroups: [""], resources: [secrets], resourceNames: [{{ quote . }}], verbs: [get]}
 {{- end }}

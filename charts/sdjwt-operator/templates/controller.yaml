@@ -1,6 +1,7 @@
 {{- $controller := list $ "controller" -}}
 {{- $issuanceURL := include "sdjwt.issuanceURL" . -}}
 {{- $issuanceTLS := and $issuanceURL (.Values.issuance).tlsSecretName -}}
+{{- $injection := include "sdjwt.injection" . -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
@@ -40,8 +41,14 @@ spec:
             {{- if $issuanceTLS }}
             - --issuance-tls-dir=/issuance-tls
             {{- end }}
+            {{- if $injection }}
+            {{- include "sdjwt.injectionArgs" . | nindent 12 }}
+            {{- end }}
           env:
             {{- include "sdjwt.env" $controller | nindent 12 }}
+            {{- if $injection }}
+            - {name: SIDECAR_IMAGE, value: {{ (.Values.injection).image | default (include "sdjwt.image" .) | quote }}}
+            {{- end }}
             {{- with .Values.controller.extraEnv }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
@@ -50,6 +57,13 @@ spec:
             {{- if $issuanceURL }}
             - {name: issuance, containerPort: 8443}
             {{- end }}
+          {{- if $injection }}
+            - {name: injection, containerPort: 9443}
+          lifecycle:
+            # Serve until the API server has stopped sending pods here.
+            preStop:
+              sleep: {seconds: 3}
+          {{- end }}
           {{- with include "sdjwt.controllerMounts" . }}
           volumeMounts:
             {{- trim . | nindent 12 }}

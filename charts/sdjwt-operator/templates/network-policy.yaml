@@ -8,6 +8,9 @@
 {{- /* Any pod may ask for its credential, and a standby relays to the leader. */}}
 {{- $rules = append $rules (dict "ports" (list (dict "port" 8443))) }}
 {{- end }}
+{{- if and (eq $component "controller") (include "sdjwt.injection" $) }}
+{{- $rules = append $rules (dict "ports" (list (dict "port" 9443))) }}
+{{- end }}
 {{- if eq $component "verifier" }}
 {{- /* No selector names the API server, so HTTPS is open to all. */}}
 {{- $rules = append $rules (dict "ports" (list (dict "port" 8443))) }}

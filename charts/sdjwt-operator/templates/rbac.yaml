@@ -23,6 +23,11 @@ metadata:
 {{- include "sdjwt.grant" (list $ "controller" "" "-webhook" (list $rule)) }}
 {{- end }}
 
+{{- with include "sdjwt.injection" . }}
+{{- $rule := dict "apiGroups" (list "admissionregistration.k8s.io") "resources" (list "mutatingwebhookconfigurations") "resourceNames" (list .) "verbs" (list "get" "update") }}
+{{- include "sdjwt.grant" (list $ "controller" "" "-injection" (list $rule)) }}
+{{- end }}
+
 {{- if include "sdjwt.issuanceURL" . }}
 {{- $reviews := dict "apiGroups" (list "authentication.k8s.io") "resources" (list "tokenreviews") "verbs" (list "create") }}
 {{- $pods := dict "apiGroups" (list "") "resources" (list "pods") "verbs" (list "get") }}
