@@ -12,6 +12,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/manifest"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/oidc"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -33,17 +34,17 @@ of the format jwt, as kubectl get prints it. Serve DIR at the key's issuer URL.
 Earlier files are replaced. Run it again whenever the key's status.jwks changes, and
 before the key's rotation.publishAhead has passed.`,
 		Example: `  kubectl get issuerkey cloud -n platform -o yaml | sdjwt discovery --out public`,
-		Args:    cobra.NoArgs, PreRunE: needs("out"), ValidArgsFunction: cobra.NoFileCompletions,
+		Args:    cobra.NoArgs, PreRunE: shell.Needs("out"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(*cobra.Command, []string) error { return d.run() },
 	}
-	c.Flags().StringVarP(&d.file, "filename", "f", stdinName, "`FILE` with the IssuerKey and its status, in YAML or JSON")
+	c.Flags().StringVarP(&d.file, "filename", "f", shell.StdinName, "`FILE` with the IssuerKey and its status, in YAML or JSON")
 	c.Flags().StringVar(&d.out, "out", "", "`DIR` to write the files to")
 	_ = c.MarkFlagDirname("out") // the flag exists
 	return c
 }
 
 func (d *discovery) run() error {
-	status, err := load(d.Env, "-f", d.file, readPublishedKey)
+	status, err := shell.Load(d.Env, "-f", d.file, readPublishedKey)
 	if err != nil {
 		return err
 	}
@@ -61,12 +62,12 @@ func (d *discovery) run() error {
 		files = append(files, userfile.File{Path: filepath.Join(d.out, filepath.FromSlash(path)), Data: documents[path], Public: true})
 	}
 	if err := os.MkdirAll(filepath.Dir(files[0].Path), 0o755); err != nil {
-		return Failure{err}
+		return Failure{Err: err}
 	}
 	if err := write(files, true); err != nil {
 		return err
 	}
-	d.say("wrote %s and %s; serve %s at %s, as application/json", files[1].Path, files[0].Path, d.out, status.Issuer)
+	d.Say("wrote %s and %s; serve %s at %s, as application/json", files[1].Path, files[0].Path, d.out, status.Issuer)
 	return nil
 }
 

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/guard"
 )
@@ -27,7 +28,7 @@ with the policy's mapped headers and without the presentation. Changes to the
 policy's Secret are picked up. On SIGTERM, requests in flight get 25 seconds to finish.`,
 		Example: `  sdjwt guard --policy /var/run/sdjwt-policy --upstream http://127.0.0.1:8080 \
     --listen 8443 --tls-dir /var/run/tls --open /healthz`,
-		Args: cobra.NoArgs, PreRunE: needs("policy", "upstream"), ValidArgsFunction: cobra.NoFileCompletions,
+		Args: cobra.NoArgs, PreRunE: shell.Needs("policy", "upstream"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(c *cobra.Command, _ []string) error { return g.run(c.Context()) },
 	}
 	f := c.Flags()
@@ -42,7 +43,7 @@ policy's Secret are picked up. On SIGTERM, requests in flight get 25 seconds to 
 }
 
 func (g *guardCommand) run(ctx context.Context) error {
-	base, err := g.newTransport(g.caFile)
+	base, err := newTransport(g.Env, g.caFile)
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -20,7 +21,7 @@ const caFileHint = "give the server's certificate authority with --ca-file"
 // weaker checks: people follow hints, so a token would choose its own rules by them.
 func (v *verify) explain(c *cobra.Command, refusal error, token string) error {
 	if errors.Is(refusal, fetch.ErrCertificate) {
-		return hinted{refusal, caFileHint}
+		return shell.Hint(refusal, caFileHint)
 	}
 	s := shapeOf(token)
 	if s == nil {
@@ -46,9 +47,9 @@ func (v *verify) explain(c *cobra.Command, refusal error, token string) error {
 	case 0:
 		return refusal
 	case 1:
-		return hinted{refusal, fmt.Sprintf("%s; if you expect that of this issuer, use %s", looks, flags[0])}
+		return shell.Hint(refusal, fmt.Sprintf("%s; if you expect that of this issuer, use %s", looks, flags[0]))
 	}
-	return hinted{refusal, fmt.Sprintf("%s; if you expect that of this issuer, run: %s %s", looks, commandWithoutFormat(c), strings.Join(flags, " "))}
+	return shell.Hint(refusal, fmt.Sprintf("%s; if you expect that of this issuer, run: %s %s", looks, commandWithoutFormat(c), strings.Join(flags, " ")))
 }
 
 // mayLift reports whether a refusal may come of not reading the token as this format.
@@ -113,7 +114,7 @@ var plainWord = regexp.MustCompile(`^[\w./][\w@%+=:,./-]{0,255}$`)
 // commandWithoutFormat spells out the call for a shell.
 func commandWithoutFormat(c *cobra.Command) string {
 	quote := func(word string) string {
-		if word == stdinName || plainWord.MatchString(word) {
+		if word == shell.StdinName || plainWord.MatchString(word) {
 			return word
 		}
 		return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/salvage"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
@@ -34,16 +35,16 @@ Nothing is verified: anyone can write a token that says anything.`,
 		Example: `  sdjwt inspect billing/credential
   sdjwt present billing --disclose team --audience https://payments.example | sdjwt inspect
   kubectl get secret billing -o jsonpath='{.data.credential}' | sdjwt inspect`,
-		Args: cobra.MaximumNArgs(1), PreRunE: needs(),
+		Args: cobra.MaximumNArgs(1), PreRunE: shell.Needs(),
 		RunE: func(_ *cobra.Command, args []string) error { return i.run(sourceOf(args)) },
 	}
-	guessedFormatFlag(c, &i.format)
+	shell.GuessedFormatFlag(c, &i.format)
 	decryptKeyFlag(c, &i.decryptKey)
 	return c
 }
 
 func (i *inspect) run(source string) error {
-	text, unclean := i.openToken(source, i.decryptKey)
+	text, unclean := openToken(i.Env, source, i.decryptKey)
 	if damaged, ok := errors.AsType[*userfile.Damaged](unclean); ok {
 		text = damaged.Text
 	} else if unclean != nil {
@@ -68,8 +69,8 @@ func (i *inspect) run(source string) error {
 			r.add(sdjwt.UntrustedIssuer.Errorf("the x5c leaf is outside its dates"))
 		}
 	}
-	t := &tree{now: i.Now(), colour: isTerminal(i.Stdout) && i.Getenv("NO_COLOR") == "" && i.Getenv("TERM") != "dumb"}
-	return i.print(t.draw(r))
+	t := &tree{now: i.Now(), colour: shell.IsTerminal(i.Stdout) && i.Getenv("NO_COLOR") == "" && i.Getenv("TERM") != "dumb"}
+	return i.Print(t.draw(r))
 }
 
 func (r *report) add(problems ...error) {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/manifest"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/terminal"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
@@ -40,14 +41,14 @@ too, that gives the format, typ, issuer, algorithm and maxDuration. The credenti
 has no status entry, so it cannot be revoked, and nothing renews it.`,
 		Example: `  sdjwt issue -f credential.yaml --key issuer.jwk --issuer https://issuer.example --out billing
   sdjwt issue -f all.yaml --name billing --key tls.key --issuer https://issuer.example --format w3c-vc --out billing --force`,
-		Args: cobra.NoArgs, PreRunE: needs("key", "out"), ValidArgsFunction: cobra.NoFileCompletions,
+		Args: cobra.NoArgs, PreRunE: shell.Needs("key", "out"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(*cobra.Command, []string) error { return i.run() },
 	}
 	f := c.Flags()
-	f.StringVarP(&i.file, "filename", "f", stdinName, "`FILE` with the manifest, in YAML or JSON")
+	f.StringVarP(&i.file, "filename", "f", shell.StdinName, "`FILE` with the manifest, in YAML or JSON")
 	f.StringVar(&i.keyFile, "key", "", "`FILE` with the issuer's private key: a JWK or PEM")
 	f.StringVar(&i.issuer, "issuer", "", "the iss claim, a `URL` or a DID (default the IssuerKey's)")
-	choiceFlag(c, &i.format, "format", "", formats, "the format, by default the IssuerKey's or else the first of")
+	shell.ChoiceFlag(c, &i.format, "format", "", shell.Formats, "the format, by default the IssuerKey's or else the first of")
 	f.StringVar(&i.out, "out", "", "`DIR` to write the files to")
 	f.StringVar(&i.name, "name", "", "`NAME` or NAMESPACE/NAME of the SDCredential, if the manifest has several")
 	f.StringVarP(&i.namespace, "namespace", "n", "default", "`NAMESPACE` of the objects that name none")
@@ -57,11 +58,11 @@ has no status entry, so it cannot be revoked, and nothing renews it.`,
 }
 
 func (i *issue) run() error {
-	key, err := load(i.Env, "--key", i.keyFile, userfile.PrivateKey)
+	key, err := shell.Load(i.Env, "--key", i.keyFile, userfile.PrivateKey)
 	if err != nil {
 		return err
 	}
-	input, err := load(i.Env, "-f", i.file, func(data []byte) (*manifest.Input, error) {
+	input, err := shell.Load(i.Env, "-f", i.file, func(data []byte) (*manifest.Input, error) {
 		return manifest.Read(data, i.name, i.namespace)
 	})
 	if err != nil {
@@ -84,7 +85,7 @@ func (i *issue) run() error {
 		return err
 	}
 	_, expiry := request.Validity(now)
-	i.say("wrote %s to %s; it expires %s, and cannot be revoked", issuer.Format, i.out, terminal.When(expiry, now))
+	i.Say("wrote %s to %s; it expires %s, and cannot be revoked", issuer.Format, i.out, terminal.When(expiry, now))
 	return nil
 }
 
@@ -131,7 +132,7 @@ func useAlgorithm(key *sdjwt.PrivateKey, algorithm string) error {
 
 func (i *issue) save(entries map[string][]byte, batchSize int) error {
 	if err := os.MkdirAll(i.out, 0o700); err != nil {
-		return Failure{err}
+		return Failure{Err: err}
 	}
 	var files []userfile.File
 	for _, name := range slices.Sorted(maps.Keys(entries)) {
@@ -150,7 +151,7 @@ func (i *issue) save(entries map[string][]byte, batchSize int) error {
 	}
 	for _, path := range leftovers {
 		if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
-			return Failure{err}
+			return Failure{Err: err}
 		}
 	}
 	return nil

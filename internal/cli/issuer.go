@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/pflag"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
@@ -65,7 +66,7 @@ var flagOfField = map[string]string{
 // trustedIssuer reads the files, and fetches nothing yet.
 func (v *verify) trustedIssuer(transport http.RoundTripper) (*trustedIssuer, error) {
 	now := func() time.Time { return cmp.Or(v.at.Time, v.Now()) }
-	file, err := load(v.Env, "--jwks", v.jwksFile, func(data []byte) (trust.DIDKeys, error) { return readIssuerKeys(data, now()) })
+	file, err := shell.Load(v.Env, "--jwks", v.jwksFile, func(data []byte) (trust.DIDKeys, error) { return readIssuerKeys(data, now()) })
 	if err != nil {
 		return nil, err
 	}
@@ -73,7 +74,7 @@ func (v *verify) trustedIssuer(transport http.RoundTripper) (*trustedIssuer, err
 		Issuer: v.issuer, Format: string(v.format), Discover: v.jwksFile == "" && v.bundleFile == "",
 		Subjects: v.subjects, StatusSubjects: v.statusSubjects,
 	}
-	if entry.CABundle, err = load(v.Env, "--ca-bundle", v.bundleFile, userfile.Bundle); err != nil {
+	if entry.CABundle, err = shell.Load(v.Env, "--ca-bundle", v.bundleFile, userfile.Bundle); err != nil {
 		return nil, err
 	}
 	if entry.JWKS, err = asJWKS(file.Keys); err != nil {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -33,43 +34,43 @@ func newKeygen(env *Env) *cobra.Command {
 		Long:  "Make a private key, and write it as a JWK to standard output or to a file with mode 0600.",
 		Example: `  sdjwt keygen --out issuer.jwk
   sdjwt keygen --algorithm Ed25519 --out issuer.jwk --public-out issuer.jwks`,
-		Args: cobra.NoArgs, PreRunE: needs(), ValidArgsFunction: cobra.NoFileCompletions,
+		Args: cobra.NoArgs, PreRunE: shell.Needs(), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(*cobra.Command, []string) error { return k.run() },
 	}
-	choiceFlag(c, &k.algorithm, "algorithm", "", algorithms, "what the key signs with")
-	c.Flags().StringVarP(&k.out, "out", "o", stdinName, "`FILE` for the private key")
+	shell.ChoiceFlag(c, &k.algorithm, "algorithm", "", algorithms, "what the key signs with")
+	c.Flags().StringVarP(&k.out, "out", "o", shell.StdinName, "`FILE` for the private key")
 	c.Flags().StringVar(&k.public, "public-out", "", "`FILE` for the public key, as a JWKS")
 	c.Flags().BoolVar(&k.force, "force", false, "replace files that exist")
 	return c
 }
 
 func (k *keygen) run() error {
-	if k.public == stdinName || filepath.Clean(k.public) == filepath.Clean(k.out) {
+	if k.public == shell.StdinName || filepath.Clean(k.public) == filepath.Clean(k.out) {
 		return errors.New("--public-out needs a file of its own")
 	}
 	key, err := sdjwt.GenerateKey(k.algorithm)
 	if err != nil {
-		return Failure{err}
+		return Failure{Err: err}
 	}
 	private, err := key.JWK()
 	public, publicErr := sdjwt.KeySet{key.Public()}.MarshalJSON()
 	if err := errors.Join(err, publicErr); err != nil {
-		return Failure{err}
+		return Failure{Err: err}
 	}
 	var files []userfile.File
 	if k.public != "" {
 		files = append(files, userfile.File{Path: k.public, Data: append(public, '\n'), Public: true})
 	}
-	if k.out != stdinName {
+	if k.out != shell.StdinName {
 		return write(append(files, userfile.File{Path: k.out, Data: append(private, '\n')}), k.force)
 	}
 	if err := write(files, k.force); err != nil {
 		return err
 	}
 	if err := k.protectStdout(); err != nil {
-		return Failure{fmt.Errorf("others could read the key, so use --out: %w", err)}
+		return Failure{Err: fmt.Errorf("others could read the key, so use --out: %w", err)}
 	}
-	return k.print(string(private))
+	return k.Print(string(private))
 }
 
 // protectStdout gives mode 0600 to a file that the shell made.
@@ -87,7 +88,7 @@ func write(files []userfile.File, force bool) error {
 	case errors.Is(err, fs.ErrExist):
 		return fmt.Errorf("%w, so nothing was written; choose another place, or add --force", err)
 	case err != nil:
-		return Failure{err}
+		return Failure{Err: err}
 	}
 	return nil
 }

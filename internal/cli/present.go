@@ -7,12 +7,11 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
@@ -27,7 +26,7 @@ const (
 
 type present struct {
 	*Env
-	holderFlags
+	shell.HolderFlags
 	nonce, jwksFile, encryptTo, output string
 	envelope                           bool
 }
@@ -47,21 +46,21 @@ the binding Pod, each run fetches a new one from the controller.`,
   sdjwt present billing --disclose "roles[?@=='refund']" --audience https://payments.example --nonce 1234
   sdjwt present token.txt --key holder.pem --jwks issuer.jwks --disclose team --audience https://payments.example
   sdjwt present billing --disclose sub --audience https://cluster.example -o exec-credential`,
-		PreRunE: needs(),
+		PreRunE: shell.Needs(),
 		RunE:    func(c *cobra.Command, args []string) error { return p.run(c.Context(), args) },
 	}
-	p.register(c)
+	p.Register(c)
 	f := c.Flags()
 	f.StringVar(&p.nonce, "nonce", "", "the verifier's `NONCE` (default random)")
 	f.StringVar(&p.jwksFile, "jwks", "", "`FILE` with the issuer's public keys")
 	f.BoolVar(&p.envelope, "envelope", false, "bind with an envelope JWT, as drafts 02 and 06 allow")
 	f.StringVar(&p.encryptTo, "encrypt-to", "", "`FILE` with the verifier's public key, to encrypt the presentation as a JWE")
-	choiceFlag(c, &p.output, "output", "o", []string{outputToken, outputExecCredential}, "what to print")
+	shell.ChoiceFlag(c, &p.output, "output", "o", []string{outputToken, outputExecCredential}, "what to print")
 	return c
 }
 
 func (p *present) run(ctx context.Context, args []string) error {
-	if err := cmp.Or(p.addPaths(args[min(1, len(args)):]), p.checkFlags()); err != nil {
+	if err := cmp.Or(p.AddPaths(args[min(1, len(args)):]), p.checkFlags()); err != nil {
 		return err
 	}
 	credential, holderKey, err := p.takeUp(ctx, sourceOf(args))
@@ -75,21 +74,21 @@ func (p *present) run(ctx context.Context, args []string) error {
 	}
 	token, err := credential.Present(options)
 	if err != nil {
-		return p.hintAtCommas(err)
+		return p.HintAtCommas(err)
 	}
 	if token, err = p.encrypt(token); err != nil {
 		return err
 	}
 	if p.output == outputExecCredential {
-		return p.printJSON(newExecCredential(token, credential.Claims(), now))
+		return p.PrintJSON(newExecCredential(token, credential.Claims(), now))
 	}
-	return p.print(token)
+	return p.Print(token)
 }
 
 func (p *present) checkFlags() error {
-	bindsSomehow := p.nonce != "" || p.keyFile != "" || p.envelope || len(p.audiences) > 0 || p.output == outputExecCredential
+	bindsSomehow := p.nonce != "" || p.KeyFile != "" || p.envelope || len(p.Audiences) > 0 || p.output == outputExecCredential
 	switch {
-	case p.audience == "" && bindsSomehow:
+	case p.Audience == "" && bindsSomehow:
 		return errors.New("--audience is required with --nonce, --key, --envelope, --audiences and -o exec-credential")
 	case p.encryptTo != "" && p.output == outputExecCredential:
 		return errors.New("the API server cannot open an encrypted token; leave out --encrypt-to")
@@ -110,17 +109,17 @@ func (p *present) takeUp(ctx context.Context, source string) (*sdjwt.Credential,
 	}
 	credential, err := p.receive(files, p.Now())
 	return credential, func() (*sdjwt.PrivateKey, error) {
-		return loadOr(p.Env, "--key", p.keyFile, files.HolderKey, userfile.PrivateKey)
+		return loadOr(p.Env, "--key", p.KeyFile, files.HolderKey, userfile.PrivateKey)
 	}, err
 }
 
 func (p *present) fetch(ctx context.Context, dir string) (*sdjwt.Credential, keyLoader, error) {
-	if p.keyFile != "" {
+	if p.KeyFile != "" {
 		return nil, nil, podfetch.ErrOwnKey
 	}
-	fetched, err := podfetch.FetchPatiently(ctx, dir, p.Now, func(why error) { p.say("waiting for the pod's credential: %v", why) })
+	fetched, err := podfetch.FetchPatiently(ctx, dir, p.Now, func(why error) { p.Say("waiting for the pod's credential: %v", why) })
 	if err != nil {
-		return nil, nil, Failure{err}
+		return nil, nil, Failure{Err: err}
 	}
 	credential := fetched.Credential
 	if p.jwksFile != "" {
@@ -134,17 +133,17 @@ func (p *present) readFiles(source string) (mount.Files, error) {
 	member, inMount := mount.MemberOf(filepath.Base(source))
 	switch {
 	case isDir(source):
-		files, err := holder.Read(source, p.audience, p.audiences)
-		if err == nil && files.InBatch && len(p.audiences) == 0 {
-			p.say("warning: this is a batch, and without --audiences every verifier sees its first member")
+		files, err := holder.Read(source, p.Audience, p.Audiences)
+		if err == nil && files.InBatch && len(p.Audiences) == 0 {
+			p.Say("warning: this is a batch, and without --audiences every verifier sees its first member")
 		}
 		return files, err
-	case len(p.audiences) > 0:
+	case len(p.Audiences) > 0:
 		return mount.Files{}, errors.New("--audiences picks from a batch; name its folder, not a file")
 	case inMount:
 		return mount.Read(filepath.Dir(source), member)
 	}
-	token, err := p.readToken(source)
+	token, err := readToken(p.Env, source)
 	return mount.Files{Credential: []byte(token)}, err
 }
 
@@ -161,15 +160,15 @@ func (p *present) receive(files mount.Files, now time.Time) (*sdjwt.Credential, 
 		return nil, err
 	}
 	if keys == nil {
-		p.say("warning: the credential's signature and dates are not checked; give the issuer's keys with --jwks")
+		p.Say("warning: the credential's signature and dates are not checked; give the issuer's keys with --jwks")
 	}
-	return holder.Receive(token, p.format, keys, now)
+	return holder.Receive(token, p.Format, keys, now)
 }
 
 // loadOr is load, with a file from beside the credential as the default.
 func loadOr[T any](e *Env, flag, name string, beside []byte, parse func([]byte) (T, error)) (T, error) {
 	if name != "" || beside == nil {
-		return load(e, flag, name, parse)
+		return shell.Load(e, flag, name, parse)
 	}
 	value, err := parse(beside)
 	if err != nil {
@@ -179,17 +178,17 @@ func loadOr[T any](e *Env, flag, name string, beside []byte, parse func([]byte) 
 }
 
 func (p *present) bind(credential *sdjwt.Credential, holderKey keyLoader, now time.Time) (sdjwt.PresentOptions, error) {
-	o := sdjwt.PresentOptions{Disclose: p.disclose}
+	o := sdjwt.PresentOptions{Disclose: p.Disclose}
 	switch bound := credential.Holder() != nil; {
 	case !bound && p.envelope:
 		return o, errors.New("--envelope needs a credential that is bound to a holder key")
-	case !bound && p.audience != "":
-		p.say("warning: the credential is bound to no holder key, so the presentation has no audience or nonce, and whoever sees it can use it")
+	case !bound && p.Audience != "":
+		p.Say("warning: the credential is bound to no holder key, so the presentation has no audience or nonce, and whoever sees it can use it")
 		return o, nil
 	case !bound:
 		return o, nil
-	case p.audience == "":
-		p.say("warning: without --audience the presentation has no key binding, which most verifiers require")
+	case p.Audience == "":
+		p.Say("warning: without --audience the presentation has no key binding, which most verifiers require")
 		return o, nil
 	}
 	key, err := holderKey()
@@ -199,23 +198,15 @@ func (p *present) bind(credential *sdjwt.Credential, holderKey keyLoader, now ti
 	case key == nil:
 		return o, errors.New("the credential is bound to a holder key; give it with --key")
 	}
-	o.Key, o.Audience, o.Nonce, o.Now, o.Envelope = key, p.audience, p.nonce, now, p.envelope
+	o.Key, o.Audience, o.Nonce, o.Now, o.Envelope = key, p.Audience, p.nonce, now, p.envelope
 	return o, holder.CheckKey(credential, key)
-}
-
-func (h *holderFlags) hintAtCommas(err error) error {
-	isList := func(path string) bool { return strings.Contains(path, ",") && !strings.Contains(path, "[") }
-	if option, ok := errors.AsType[*sdjwt.OptionError](err); ok && option.Option == "Disclose" && slices.ContainsFunc(h.disclose, isList) {
-		return hinted{err, "a comma is part of a path; repeat --disclose for each claim"}
-	}
-	return err
 }
 
 func (p *present) encrypt(token string) (string, error) {
 	if p.encryptTo == "" {
 		return token, nil
 	}
-	return load(p.Env, "--encrypt-to", p.encryptTo, func(data []byte) (string, error) {
+	return shell.Load(p.Env, "--encrypt-to", p.encryptTo, func(data []byte) (string, error) {
 		key, err := userfile.EncryptionKey(data)
 		if err != nil {
 			return "", err

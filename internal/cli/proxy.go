@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/sidecar"
@@ -17,7 +18,7 @@ import (
 
 type proxy struct {
 	*Env
-	holderFlags
+	shell.HolderFlags
 	dir, upstream, listen, caFile string
 	allowHTTP                     bool
 }
@@ -33,10 +34,10 @@ renewed credential is picked up. On SIGTERM, requests in flight get 25 seconds t
 		Example: `  sdjwt proxy --credential /var/run/sdjwt --upstream https://payments.shop.svc \
     --audience https://payments.example --disclose team
   curl http://127.0.0.1:8099/refunds`,
-		PreRunE: needs("credential", "upstream", "audience"), ValidArgsFunction: cobra.NoFileCompletions,
+		PreRunE: shell.Needs("credential", "upstream", "audience"), ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: func(c *cobra.Command, args []string) error { return p.run(c.Context(), args) },
 	}
-	p.register(c)
+	p.Register(c)
 	f := c.Flags()
 	f.StringVar(&p.dir, "credential", "", "`DIR` where the credential's Secret is mounted")
 	f.StringVar(&p.upstream, "upstream", "", "`URL` of the service")
@@ -48,10 +49,10 @@ renewed credential is picked up. On SIGTERM, requests in flight get 25 seconds t
 }
 
 func (p *proxy) run(ctx context.Context, args []string) error {
-	if err := p.addPaths(args); err != nil {
+	if err := p.AddPaths(args); err != nil {
 		return err
 	}
-	base, err := p.newTransport(p.caFile)
+	base, err := newTransport(p.Env, p.caFile)
 	if err != nil {
 		return err
 	}
@@ -78,19 +79,19 @@ func (p *proxy) run(ctx context.Context, args []string) error {
 }
 
 func (p *proxy) presentingTransport(upstream *relay.Upstream, log *slog.Logger) (*workload.Transport, error) {
-	key, err := load(p.Env, "--key", p.keyFile, userfile.PrivateKey)
+	key, err := shell.Load(p.Env, "--key", p.KeyFile, userfile.PrivateKey)
 	if err != nil {
 		return nil, err
 	}
 	transport, err := workload.NewTransport(workload.Options{
-		Dir: p.dir, URL: upstream.URL.String(), Audience: p.audience, Audiences: p.audiences, Disclose: p.disclose,
-		AllowHTTP: p.allowHTTP, Key: key, Format: p.format, Base: upstream, Now: p.Now, Log: log,
+		Dir: p.dir, URL: upstream.URL.String(), Audience: p.Audience, Audiences: p.Audiences, Disclose: p.Disclose,
+		AllowHTTP: p.allowHTTP, Key: key, Format: p.Format, Base: upstream, Now: p.Now, Log: log,
 	})
 	switch {
 	case errors.Is(err, workload.ErrPlainHTTP):
-		err = hinted{err, "--allow-http allows it, as inside a mesh that encrypts"}
+		err = shell.Hint(err, "--allow-http allows it, as inside a mesh that encrypts")
 	case errors.Is(err, workload.ErrNoAudiences):
-		err = hinted{err, "give every proxy of this credential the same --audiences A,B,C"}
+		err = shell.Hint(err, "give every proxy of this credential the same --audiences A,B,C")
 	}
-	return transport, p.hintAtCommas(err)
+	return transport, p.HintAtCommas(err)
 }

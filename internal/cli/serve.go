@@ -21,7 +21,7 @@ const drainTime = 25 * time.Second
 func listen(address, defaultHost string) (net.Listener, error) {
 	listener, err := net.Listen("tcp", listenAddress(address, defaultHost))
 	if err != nil {
-		return nil, Failure{fmt.Errorf("--listen: %w", err)}
+		return nil, Failure{Err: fmt.Errorf("--listen: %w", err)}
 	}
 	return listener, nil
 }
@@ -41,7 +41,7 @@ func serve(ctx context.Context, server relay.Server, listener net.Listener, upst
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 	server.Log.Info("listening", "address", listener.Addr().String(), "upstream", upstream.Scheme+"://"+upstream.Host)
 	if err := server.Serve(ctx, listener); err != nil {
-		return Failure{err}
+		return Failure{Err: err}
 	}
 	return nil
 }

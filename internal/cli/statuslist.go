@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
@@ -39,7 +40,7 @@ func (v *verify) listSource(transport http.RoundTripper) (listSource, error) {
 			return text, nil
 		}}, nil
 	}
-	data, err := load(v.Env, "--status-list", v.listFile, func(data []byte) ([]byte, error) { return data, nil })
+	data, err := shell.Load(v.Env, "--status-list", v.listFile, func(data []byte) ([]byte, error) { return data, nil })
 	return listSource{window: v.window, get: func(context.Context, string) (string, error) {
 		text, err := userfile.Token(data)
 		if err != nil {
@@ -57,7 +58,7 @@ func explainFetch(uri string, err error) error {
 	if request, ok := errors.AsType[*url.Error](err); ok {
 		err = request.Err
 	}
-	return hinted{sdjwt.StatusUnknown.Errorf("fetching the status list %s: %v", uri, err), hint}
+	return shell.Hint(sdjwt.StatusUnknown.Errorf("fetching the status list %s: %v", uri, err), hint)
 }
 
 func fetchList(ctx context.Context, transport http.RoundTripper, uri string) (string, error) {

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -49,12 +50,12 @@ The exit code is 0 for a valid token, 1 for a refusal, and 2 for a wrong call.`,
   sdjwt verify pid.txt --ca-bundle ca.pem --subject 'CN=PID DS 01' --no-key-binding
   sdjwt verify token --format jwt --issuer https://sdjwt.example/platform/cloud --audience vault
   sdjwt verify old.txt --jwks issuer.pem --format sd-jwt --no-key-binding --at 2024-05-01T12:00:00Z --no-status`,
-		Args: cobra.MaximumNArgs(1), PreRunE: needs(),
+		Args: cobra.MaximumNArgs(1), PreRunE: shell.Needs(),
 		RunE: func(c *cobra.Command, args []string) error { return v.run(c, sourceOf(args)) },
 	}
 	f := c.Flags()
 	v.register(f)
-	choiceFlag(c, &v.format, "format", "", formats, "the format to accept")
+	shell.ChoiceFlag(c, &v.format, "format", "", shell.Formats, "the format to accept")
 	f.StringArrayVar(&v.typ, "typ", nil, "a typ `HEADER` to accept beside the one that the format requires; may be repeated")
 	f.StringVar(&v.audience, "audience", "", "this verifier's `NAME`")
 	f.StringVar(&v.nonce, "nonce", "", "require a key binding with this `NONCE`")
@@ -94,7 +95,7 @@ func (v *verify) run(c *cobra.Command, source string) error {
 	if err := v.checkFlags(); err != nil {
 		return err
 	}
-	transport, err := v.newTransport(v.caFile)
+	transport, err := newTransport(v.Env, v.caFile)
 	if err != nil {
 		return err
 	}
@@ -107,7 +108,7 @@ func (v *verify) run(c *cobra.Command, source string) error {
 	if err != nil {
 		return err
 	}
-	token, err := v.openToken(source, v.decryptKey)
+	token, err := openToken(v.Env, source, v.decryptKey)
 	if err != nil {
 		return err
 	}
@@ -115,7 +116,7 @@ func (v *verify) run(c *cobra.Command, source string) error {
 	if err != nil {
 		return v.explain(c, err, token)
 	}
-	return v.printJSON(verified.Claims)
+	return v.PrintJSON(verified.Claims)
 }
 
 func (v *verify) judge(ctx context.Context, text string, issuer *trustedIssuer, lists listSource) (*sdjwt.Verified, error) {
