@@ -11,5 +11,6 @@ for name in bash curl nginx redis-server sleep; do
 	cp -L "$program" $root/usr/local/bin/$name
 	ldd "$program" | grep -o '/[^ ]*' | xargs cp -L --parents -t $root
 done
+CGO_ENABLED=0 go build -o $root/usr/local/bin/ ./hack/e2e/shop
 go build -C hack/image -o ../../bin/tools/image .
 bin/tools/image -name toolbox:e2e -tar $root -entrypoint "/usr/local/bin/sleep infinity" "$(go env GOHOSTARCH)=$root"

@@ -104,24 +104,10 @@ func create(t *testing.T, object *unstructured.Unstructured) error {
 	return client.IgnoreAlreadyExists(cluster.Client.Create(t.Context(), object, client.DryRunAll, client.FieldValidation("Strict")))
 }
 
-func TestTheREADMEShowsTheSamples(t *testing.T) {
-	var samples []string
-	for _, file := range glob(t, "config/samples/*.yaml") {
-		text, err := os.ReadFile(file)
-		if err != nil {
-			t.Fatal(err)
-		}
-		samples = append(samples, string(text))
-	}
-	blocks := markdown.Read(t, "../../README.md").Manifests()
-	if len(blocks) == 0 {
-		t.Fatal("the README has no manifest")
-	}
-	shown := strings.Split(blocks[0].Text, "---\n")
-	slices.Sort(shown)
-	slices.Sort(samples)
-	if !slices.Equal(shown, samples) {
-		t.Errorf("the README shows\n%s\nbut config/samples holds\n%s", shown, samples)
+func TestTheREADMEShowsTheSample(t *testing.T) {
+	blocks, sample := markdown.Read(t, "../../README.md").Manifests(), read(t, "../../config/samples/shop/access.yaml")
+	if len(blocks) == 0 || blocks[0].Text != sample {
+		t.Errorf("the README shows\n%v\nbut the sample holds\n%s", blocks, sample)
 	}
 }
 

@@ -86,7 +86,7 @@ func ownCluster(t *testing.T) {
 			return
 		}
 		kubectl.Run(t, "delete", "mutatingwebhookconfigurations,validatingwebhookconfigurations,clusterrolebindings,clusterroles", "-l", "app.kubernetes.io/name=sdjwt-operator")
-		kubectl.Run(t, "delete", "deployments,pods", "--all", "--all-namespaces", "--grace-period=1")
+		kubectl.Run(t, "delete", "deployments,jobs,pods", "--all", "--all-namespaces", "--grace-period=1")
 		kubectl.Run(t, "delete", "-k", root+"/config/crd", timeout)
 		kubectl.Run(t, "delete", "namespace", "shop", "guarded", "sdjwt-system", "--ignore-not-found", timeout)
 	})
@@ -98,7 +98,7 @@ func describe(t *testing.T) {
 		kubectl.With("get", "sdjwt", "-A", "-o", "wide"),
 		kubectl.With("events", "-A", "--types=Warning"),
 		inSystem.With("logs", "-l", "app.kubernetes.io/name=sdjwt-operator", "--prefix", "--tail=30"),
-		inShop.With("logs", "payments", "--all-containers", "--tail=10"),
+		inShop.With("logs", "-l", "app", "--all-containers", "--prefix", "--ignore-errors", "--tail=10"),
 		inShop.With("logs", "billing", "-c", "sdjwt", "--tail=10"),
 	} {
 		if output, err := c.Try(); err == nil {

@@ -9,19 +9,15 @@ import (
 	"testing"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/markdown"
 )
 
 const verifierURL = "https://sdjwt-operator-verifier.sdjwt-system.svc"
 
-func applyREADME(t *testing.T) {
+// applySamples applies the key corp, the credential billing and the policy payments.
+func applySamples(t *testing.T) {
 	t.Helper()
-	blocks := markdown.Read(t, root+"/README.md").Manifests()
-	if len(blocks) == 0 {
-		t.Fatal("the README has no manifest")
-	}
-	inShop.Input(blocks[0].Text).Run(t, "apply", "-f", "-")
-	inShop.Input(blocks[0].Text).Run(t, "wait", "--for=condition=Ready", "-f", "-", timeout)
+	inShop.Run(t, "apply", "-f", root+"/config/samples")
+	inShop.Run(t, "wait", "--for=condition=Ready", "-f", root+"/config/samples", timeout)
 }
 
 // A holder has a copy of a credential's Secret, and of the verifier's CA.

@@ -27,7 +27,7 @@ func TestMainJob(t *testing.T) {
 		name string
 		run  func(*testing.T)
 	}{
-		{"install the packaged chart and apply the README", j.install},
+		{"install the packaged chart and apply the samples", j.install},
 		{"a pod calls through the sidecar and forward auth", j.callThroughSidecar},
 		{"verifiers that share Redis accept a presentation once", j.moveToRedis},
 		{"no call fails through a renewal, a rotation, a kill and an upgrade", j.keepCalling},
@@ -46,7 +46,7 @@ func (j *job) install(t *testing.T) {
 	j.unpack(t)
 	j.helmInstall(t)
 	kubectl.Run(t, "create", "namespace", "shop")
-	applyREADME(t)
+	applySamples(t)
 }
 
 // unpack readies the chart, the image and the operator's namespace.

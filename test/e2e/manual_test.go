@@ -49,7 +49,7 @@ func testLimited(t *testing.T) {
 	must(t, helm.Refused(`User "owner" cannot list`, "list", "--all-namespaces"))
 	follow(t, "install.md", "Install with Roles alone")
 
-	applyREADME(t)
+	applySamples(t)
 	newHolder(t, t.TempDir(), "billing").awaitVerdict(t, valid)
 	if logs := inSystem.Run(t, "logs", "-l", "app.kubernetes.io/name=sdjwt-operator", "--tail=-1"); strings.Contains(logs, "forbidden") {
 		t.Errorf("a process asks for more than its Roles give:\n%s", logs)
@@ -60,7 +60,7 @@ func testKustomize(t *testing.T) {
 	ownCluster(t)
 	follow(t, "install.md", "With kustomize")
 	kubectl.Run(t, "create", "namespace", "shop")
-	applyREADME(t)
+	applySamples(t)
 	newHolder(t, t.TempDir(), "billing").awaitVerdict(t, valid)
 	optIn(t)
 	awaitAdmission(t)
