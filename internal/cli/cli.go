@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/injectcli"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 )
 
@@ -44,6 +45,7 @@ the work fails, and 2 if the call is wrong.`,
 		root.Annotations = map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl sdjwt"}
 	}
 	root.AddCommand(newKeygen(env), newIssue(env), newPresent(env), newVerify(env), newInspect(env), newDiscovery(env), newProxy(env), newGuard(env))
+	root.AddCommand(injectcli.Command(env))
 	root.AddCommand(more...)
 	return root
 }
