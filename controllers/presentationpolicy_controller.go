@@ -28,10 +28,18 @@ import (
 type policyReconciler struct {
 	*operator
 	verifierCA followedCA
+	// caChanged says that the verifier's CA or the services' is a new one.
+	caChanged chan struct{}
 }
 
 func (r *policyReconciler) setup(ctx context.Context, mgr manager.Manager) error {
-	r.verifierCA.read = r.VerifierCA
+	r.verifierCA.read, r.caChanged = r.VerifierCA, make(chan struct{}, 1)
+	if r.ServiceCA != nil {
+		r.ServiceCA.OnChange(func(ctx context.Context) { r.wakeCallers(ctx); r.wakePolicies() })
+	}
+	if err := r.Metrics.Register(certificateGauges{r, mgr.Elected()}); err != nil {
+		return err
+	}
 	if err := mgr.GetFieldIndexer().IndexField(ctx, &v1alpha1.PresentationPolicy{}, uses, usedByPolicy); err != nil {
 		return err
 	}
@@ -62,12 +70,27 @@ func usedByPolicy(object client.Object) (used []string) {
 }
 
 func (r *policyReconciler) watchCA(ctx context.Context, queue workqueue.TypedRateLimitingInterface[reconcile.Request]) error {
-	go r.verifierCA.follow(ctx, func() {
-		for _, request := range r.policies(ctx) {
-			queue.Add(request)
+	go r.verifierCA.follow(ctx, r.wakePolicies)
+	go func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-r.caChanged:
+				for _, request := range r.policies(ctx) {
+					queue.Add(request)
+				}
+			}
 		}
-	})
+	}()
 	return nil
+}
+
+func (r *policyReconciler) wakePolicies() {
+	select {
+	case r.caChanged <- struct{}{}:
+	default:
+	}
 }
 
 func (r *policyReconciler) policies(ctx context.Context, options ...client.ListOption) (requests []reconcile.Request) {
@@ -88,7 +111,8 @@ func (r *policyReconciler) Reconcile(ctx context.Context, request reconcile.Requ
 	ours, wait := r.claimPolicy(object)
 	if ours {
 		var trouble *issuer.Fault
-		if trouble, err = triage(r.syncSecret(ctx, object)); trouble != nil {
+		trouble, err = triage(r.syncSecret(ctx, object))
+		if wait = untilRenewal(object, r.Now()); trouble != nil {
 			wait = pollInterval // no watch shows a Secret that lacks our label
 			trouble = issuer.Faultf(trouble.Reason, "%s. The verifier judges by the policy all the same", trouble.Message)
 		}

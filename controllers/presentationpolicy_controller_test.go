@@ -13,6 +13,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -90,7 +91,7 @@ func (w *policyWorld) install(name string) (r *policyReconciler, stop func()) {
 		return nil, errors.New("it is not made yet")
 	}
 	r = &policyReconciler{operator: &operator{
-		Options: Options{Install: name, VerifierURL: w.scheme + "://" + name, VerifierCA: readCA, Now: w.clock.Now},
+		Options: Options{Install: name, VerifierURL: w.scheme + "://" + name, VerifierCA: readCA, Now: w.clock.Now, Metrics: prometheus.NewRegistry()},
 		client:  brake.New(mgr.GetClient()), live: mgr.GetAPIReader(),
 	}}
 	w.must(r.setup(w.Context(), mgr))
@@ -214,8 +215,8 @@ func TestAPolicysSecretIsRepairedAndKeepsWhatOthersAdd(t *testing.T) {
 	w.must(cluster.Client.Delete(t.Context(), w.awaitSecret(usual())))
 	secret, entries := w.awaitSecret(usual()), usual()
 
-	entries["note"] = "mine"
-	w.patch(secret, func() { secret.Data["note"], secret.Labels["team"] = []byte("mine"), "shop" })
+	entries["tls.crt"] = "mine"
+	w.patch(secret, func() { secret.Data["tls.crt"], secret.Labels["team"] = []byte("mine"), "shop" })
 	w.expectRest(r)
 	if w.awaitSecret(entries).ResourceVersion != secret.ResourceVersion {
 		t.Error("an added entry was taken for damage")
@@ -288,6 +289,15 @@ func TestAPolicyIsNotReadyWithAnAddressThatNoGuardAccepts(t *testing.T) {
 	if err := cluster.Client.Get(w.Context(), nameIn(w.corp.Namespace, "guard"), new(corev1.Secret)); !apierrors.IsNotFound(err) {
 		t.Errorf("reading the Secret: %v", err)
 	}
+}
+
+func TestServiceNamesWithNoCASayWhatToSetAndHoldNothingElseBack(t *testing.T) {
+	w := newPolicyWorld(t)
+	w.install("a")
+	w.policy.Spec.ServiceNames = []string{"payments"}
+	w.must(cluster.Client.Create(w.Context(), w.policy))
+	w.await(v1alpha1.ReasonSourceMissing, "--services-ca")
+	w.awaitSecret(usual())
 }
 
 func TestAPolicyLeavesAnothersSecretAlone(t *testing.T) {

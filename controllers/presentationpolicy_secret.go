@@ -32,7 +32,7 @@ func (r *policyReconciler) syncSecret(ctx context.Context, object *v1alpha1.Pres
 			return err
 		}
 	} else {
-		object.Status.TokenHash = ""
+		object.Status.TokenHash, object.Status.CertificateExpiresAt = "", nil
 	}
 	if former := object.Status.SecretName; former != "" && former != object.Spec.SecretName {
 		secret, err := find[corev1.Secret](ctx, r.live, nameIn(object.Namespace, former))
@@ -68,6 +68,7 @@ func (r *policyReconciler) writeSecret(ctx context.Context, object *v1alpha1.Pre
 		return issuer.Faultf(v1alpha1.ReasonSourceMissing, "Secret %s waits for the verifier's CA: %v", name.Name, err)
 	}
 	wanted := policySecret(stored, object, r.VerifierURL, ca)
+	end, uncertified := r.certify(ctx, object, wanted) // the rest is written all the same
 	switch {
 	case stored == nil:
 		err = r.client.Create(ctx, wanted)
@@ -78,7 +79,8 @@ func (r *policyReconciler) writeSecret(ctx context.Context, object *v1alpha1.Pre
 		return fmt.Errorf("writing Secret %s: %w", name.Name, err)
 	}
 	noteToken(object, wanted)
-	return nil
+	object.Status.CertificateExpiresAt = end
+	return uncertified
 }
 
 // bundleToken matches what [rand.Text] returns. Anything else in its place is replaced, since

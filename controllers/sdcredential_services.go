@@ -6,6 +6,7 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/types"
@@ -23,6 +24,10 @@ import (
 type ServiceCA interface {
 	// Bundle returns the authorities that callers are to trust.
 	Bundle(context.Context) ([]byte, error)
+	// Certify keeps a certificate for names among a Secret's entries, and returns when it ends.
+	Certify(ctx context.Context, entries map[string][]byte, names []string) (time.Time, error)
+	// OnChange takes the function to call when either would answer otherwise.
+	OnChange(func(context.Context))
 }
 
 // serviceFiles are the entries of a credential's Secret that come from spec.services. No receipt
@@ -117,4 +122,15 @@ func (r *credentialReconciler) writeServices(ctx context.Context, f *issuer.Fact
 	secret := new(corev1.Secret) // the answer fills it in
 	secret.Namespace, secret.Name, secret.ResourceVersion = stored.Namespace, stored.Name, stored.ResourceVersion
 	return r.wroteSecret(f, secret, r.client.Patch(ctx, secret, client.RawPatch(types.MergePatchType, body)))
+}
+
+// wakeCallers asks for a new look at each SDCredential that has services.
+func (o *operator) wakeCallers(ctx context.Context) {
+	credentials, err := o.credentials(ctx)
+	logUnlisted(ctx, err)
+	for i := range credentials {
+		if c := &credentials[i]; len(c.Spec.Services) > 0 {
+			o.credentialQueue.Later(client.ObjectKeyFromObject(c))
+		}
+	}
 }

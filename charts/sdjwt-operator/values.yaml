@@ -8,6 +8,7 @@ image:
   pullSecrets: []
 
 publicURL: ""
+clusterDomain: cluster.local
 namespaces: []
 keyStores: []
 
@@ -30,6 +31,7 @@ issuance:
 
 tls:
   extraNames: []
+  mountDelay: 2m
   secretName: ""
   certManager:
     enabled: false

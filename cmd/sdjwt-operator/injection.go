@@ -4,11 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"strings"
 
 	"github.com/spf13/cobra"
-	"k8s.io/apimachinery/pkg/types"
-	"k8s.io/apimachinery/pkg/util/validation"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 
@@ -40,8 +37,8 @@ func (f *injectionFlags) setup(mgr manager.Manager, issuance *controllers.Issuan
 	if err := f.settings.Validate(); err != nil {
 		return fmt.Errorf("--injection-listen: %w; see the flags that start with --sidecar", err)
 	}
-	namespace, name, _ := strings.Cut(f.service, "/")
-	if len(validation.IsDNS1123Label(namespace))+len(validation.IsDNS1123Label(name)) > 0 {
+	service, ok := parseName(f.service)
+	if !ok {
 		return errors.New("--injection-service must be NAMESPACE/NAME, like sdjwt-system/sdjwt-operator-injection")
 	}
 	listener, err := net.Listen("tcp", f.listen)
@@ -49,5 +46,5 @@ func (f *injectionFlags) setup(mgr manager.Manager, issuance *controllers.Issuan
 		return fmt.Errorf("--injection-listen: %w", err)
 	}
 	log.Log.Info("listening", "flag", "injection-listen", "address", listener.Addr().String())
-	return inject.Serve(mgr, f.settings, listener, types.NamespacedName{Namespace: namespace, Name: name})
+	return inject.Serve(mgr, f.settings, listener, service)
 }

@@ -75,6 +75,9 @@ spec:
             - "--public-url=https://sdjwt-operator-verifier.sdjwt-system.svc"
             - --leader-elect
             - --tls-service=sdjwt-system/sdjwt-operator-verifier
+            - --services-ca=sdjwt-system/sdjwt-operator-services
+            - --cluster-domain=cluster.local
+            - --mount-delay=2m
             - --tls-webhook=sdjwt-operator
             - --issuance-listen=:8443
             - --issuance-url=https://sdjwt-operator-issuance.sdjwt-system.svc

@@ -325,7 +325,19 @@ rules:
   - apiGroups:
     - ""
     resourceNames:
+    - sdjwt-operator-services-ca
+    - sdjwt-operator-services-serving
+    resources:
+    - secrets
+    verbs:
+    - get
+    - create
+    - patch
+  - apiGroups:
+    - ""
+    resourceNames:
     - sdjwt-operator-issuance-ca
+    - sdjwt-operator-issuance-serving
     resources:
     - secrets
     verbs:

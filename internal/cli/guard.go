@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/guard"
 )
@@ -60,7 +61,7 @@ func (g *guardCommand) run(ctx context.Context) error {
 	}
 	server := relay.Server{Handler: checker.Proxy(upstream), Log: log, Drain: drainTime}
 	if g.tlsDir != "" {
-		if server.TLS, err = guard.ServingTLS(g.tlsDir, log); err != nil {
+		if server.TLS, err = mount.ServingTLS(g.tlsDir, log); err != nil {
 			return fmt.Errorf("--tls-dir: %w", err)
 		}
 	}

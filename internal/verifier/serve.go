@@ -7,15 +7,14 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"path/filepath"
 	"time"
 
 	"github.com/go-logr/logr"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
-	"sigs.k8s.io/controller-runtime/pkg/certwatcher"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -41,13 +40,13 @@ func (o *Options) servers(endpoints, probes http.Handler, registry prometheus.Ga
 		}
 	}
 	if o.HTTPS != nil {
-		certificates, err := certwatcher.New(filepath.Join(o.TLSDir, "tls.crt"), filepath.Join(o.TLSDir, "tls.key"))
+		secure, err := mount.ServingTLS(o.TLSDir, slog.New(logr.ToSlogHandler(log.Log)))
 		if err != nil {
-			return nil, fmt.Errorf("--tls-dir must hold tls.crt and tls.key: %w", err)
+			return nil, fmt.Errorf("--tls-dir: %w", err)
 		}
-		tasks = append(tasks, certificates.Start)
 		// Without HTTP/2 a connection carries one request at a time, which the limits rely on.
-		add(o.HTTPS, &tls.Config{GetCertificate: certificates.GetCertificate, MinVersion: tls.VersionTLS12, NextProtos: []string{"http/1.1"}}, endpoints)
+		secure.NextProtos = []string{"http/1.1"}
+		add(o.HTTPS, secure, endpoints)
 	}
 	metrics := http.NewServeMux()
 	metrics.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))

@@ -25,6 +25,8 @@ const (
 	leafAhead      = 30 * day
 	// backdate allows for clocks that are behind ours.
 	backdate = time.Hour
+
+	ownName = "sdjwt-operator"
 )
 
 // A pair is a certificate with its private key.
@@ -32,12 +34,12 @@ type pair struct {
 	certificate *x509.Certificate
 	certPEM     []byte
 	keyPEM      []byte
-	key         any
+	tls         *tls.Certificate
 }
 
 func parsePair(certPEM, keyPEM []byte) (pair, error) {
 	parsed, err := tls.X509KeyPair(certPEM, keyPEM)
-	return pair{parsed.Leaf, certPEM, keyPEM, parsed.PrivateKey}, err
+	return pair{parsed.Leaf, certPEM, keyPEM, &parsed}, err
 }
 
 // parseAuthorities reads a series of certificates, each followed by its key.
@@ -93,13 +95,17 @@ func renewAuthorities(authorities []pair, now time.Time) ([]pair, error) {
 	return append(authorities, successor), err
 }
 
-// newLeaf signs with the oldest authority that outlives the leaf, since that is
+// signerAmong returns the oldest authority that outlives a leaf, since that is
 // the one most clients know. After renewAuthorities there always is one.
-func newLeaf(authorities []pair, names []string, now time.Time) (pair, error) {
+func signerAmong(authorities []pair, now time.Time) pair {
+	return authorities[slices.IndexFunc(authorities, func(p pair) bool { return p.outlives(now.Add(leafLife)) })]
+}
+
+func newLeaf(signer pair, subject string, names []string, life time.Duration, now time.Time) (pair, error) {
 	template := &x509.Certificate{
-		Subject:     pkix.Name{CommonName: "sdjwt-operator"},
+		Subject:     pkix.Name{CommonName: subject},
 		NotBefore:   now.Add(-backdate),
-		NotAfter:    now.Add(leafLife),
+		NotAfter:    now.Add(life),
 		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
 	}
@@ -110,8 +116,7 @@ func newLeaf(authorities []pair, names []string, now time.Time) (pair, error) {
 			template.DNSNames = append(template.DNSNames, name)
 		}
 	}
-	signer := slices.IndexFunc(authorities, func(p pair) bool { return p.outlives(template.NotAfter) })
-	return sign(template, &authorities[signer])
+	return sign(template, &signer)
 }
 
 // sign makes a key and its certificate, which is self-signed if parent is nil.
@@ -121,9 +126,9 @@ func sign(template *x509.Certificate, parent *pair) (pair, error) {
 		return pair{}, err
 	}
 	if parent == nil {
-		parent = &pair{certificate: template, key: key}
+		parent = &pair{certificate: template, tls: &tls.Certificate{PrivateKey: key}}
 	}
-	certDER, err := x509.CreateCertificate(rand.Reader, template, parent.certificate, key.Public(), parent.key)
+	certDER, err := x509.CreateCertificate(rand.Reader, template, parent.certificate, key.Public(), parent.tls.PrivateKey)
 	if err != nil {
 		return pair{}, err
 	}
@@ -155,6 +160,11 @@ func (p pair) rootIn(bundle []byte, now time.Time) *x509.Certificate {
 		return nil
 	}
 	return chains[0][len(chains[0])-1]
+}
+
+// serves says whether the leaf, which may be zero, is good for these names and will last for long enough.
+func (p pair) serves(names []string, bundle []byte, ahead time.Duration, now time.Time) bool {
+	return p.trustedBy(bundle, now) && p.isFor(names) && p.outlives(now.Add(ahead))
 }
 
 // isFor says whether the leaf has these names and no others.

@@ -2,47 +2,97 @@ package webhookcert
 
 import (
 	"bytes"
+	"cmp"
+	"context"
 	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 )
 
-// A change of CA has three steps, so that no connection fails: clients get both CAs,
-// the verifier gets the new certificate, and clients lose the old CA.
-const (
-	// lead is how long the first step lasts. A kubelet takes up to 90 seconds to show a pod a change.
-	lead = 2 * time.Minute
-	// handover is how long a verifier may go on serving a replaced certificate.
-	handover = 10 * time.Minute
-)
+// DefaultMountDelay is how long a pod may go on seeing a Secret as it was. A kubelet takes up
+// to 90 seconds.
+const DefaultMountDelay = 2 * time.Minute
 
-// An offer is what the verifier should serve once any change of CA is over.
-type offer struct {
-	bundle []byte
-	leaf   pair
-	// flaw says why there is no leaf. The bundle is published all the same.
-	flaw error
+// formerDelays is for how many mount delays a CA is still trusted once its certificate is replaced.
+const formerDelays = 5
+
+// A handover changes a CA in three steps, so that no connection fails: clients get both CAs,
+// the server gets the new certificate, and clients lose the old CA. The step is stored, so any
+// process can go on with it.
+type handover struct {
+	store
+	// suffix ends the name of the Secret that holds the [serving].
+	suffix string
+	// offer is given the present leaf, which may be zero.
+	offer func(ctx context.Context, leaf pair, now time.Time) (offer, error)
+	// publish, if set, hands clients the bundle before anything is stored.
+	publish func(context.Context, []byte) error
+	// mounted reports whether clients may learn of a new CA late.
+	mounted    func(context.Context) bool
+	mountDelay time.Duration
+	*timers
 }
 
-// A serving is the content of the verifier's Secret.
+type timers struct{ published, served stopwatch }
+
+// advance takes the step that is due. With an error too, it returns what is stored, if that was read.
+func (h handover) advance(ctx context.Context, now time.Time) (serving, error) {
+	var secret corev1.Secret
+	if err := h.getOwn(ctx, "Secret", h.suffix, &secret); err != nil {
+		return serving{}, err
+	}
+	stored, delay := parseServing(secret.Data), cmp.Or(h.mountDelay, DefaultMountDelay)
+	wanted, err := h.offer(ctx, stored.leaf, now)
+	if err != nil {
+		return stored, err
+	}
+	s := stored.trusting(wanted.bundle, h.served.elapsed(stored.leaf.certPEM, now) >= formerDelays*delay, now)
+	if h.publish != nil {
+		if err := h.publish(ctx, s.published()); err != nil {
+			return stored, err
+		}
+	}
+	h.published.note(s.published(), now)
+
+	tooEarly := h.published.elapsed(s.published(), now) < delay && s.needsNewTrust(wanted.leaf, now) && h.mounted(ctx)
+	if wanted.flaw == nil && !tooEarly {
+		s.leaf = wanted.leaf
+	}
+	if s.leaf.certificate != nil {
+		if err := h.applySecret(ctx, &secret, corev1.SecretTypeTLS, s.data()); err != nil {
+			return stored, err
+		}
+		h.served.note(s.leaf.certPEM, now)
+	}
+	return s, wanted.flaw
+}
+
+// keyFormer holds the bundle from before a change of CA.
+const keyFormer = "former-ca.crt"
+
+// A serving is the certificate in use, and the CAs that its clients are to trust.
 type serving struct {
 	leaf           pair // zero if there is none that can be read
 	bundle, former []byte
 }
 
 func parseServing(data map[string][]byte) serving {
-	s := serving{bundle: data[keyBundle], former: data[keyFormer]}
-	if leaf, err := parsePair(data[corev1.TLSCertKey], data[corev1.TLSPrivateKeyKey]); err == nil {
+	s := serving{bundle: data[mount.CAFile], former: data[keyFormer]}
+	if leaf, err := parsePair(data[mount.TLSCertFile], data[mount.TLSKeyFile]); err == nil {
 		s.leaf = leaf
 	}
 	return s
 }
 
 func (s serving) data() map[string][]byte {
-	data := map[string][]byte{corev1.TLSCertKey: s.leaf.certPEM, corev1.TLSPrivateKeyKey: s.leaf.keyPEM, keyBundle: s.bundle}
-	if len(s.former) > 0 {
-		data[keyFormer] = s.former
+	data := map[string][]byte{mount.TLSCertFile: s.leaf.certPEM, mount.TLSKeyFile: s.leaf.keyPEM}
+	for name, bundle := range map[string][]byte{mount.CAFile: s.bundle, keyFormer: s.former} {
+		if len(bundle) > 0 {
+			data[name] = bundle
+		}
 	}
 	return data
 }
@@ -50,11 +100,12 @@ func (s serving) data() map[string][]byte {
 // published is what clients are told to trust.
 func (s serving) published() []byte { return slices.Concat(s.bundle, s.former) }
 
-// trusting returns s with a new bundle. The CAs that this lacks stay as former ones,
-// until a leaf that does not need them has been served for long enough.
-func (s serving) trusting(bundle []byte, servedFor time.Duration, now time.Time) serving {
+// trusting returns s with a new bundle. The CAs that this lacks stay as former ones, until a leaf
+// that does not need them has settled. An empty bundle stands for the system's roots, which
+// clients cannot trust beside others.
+func (s serving) trusting(bundle []byte, settled bool, now time.Time) serving {
 	switch {
-	case s.leaf.trustedBy(bundle, now) && servedFor >= handover:
+	case len(bundle) == 0, settled && s.leaf.trustedBy(bundle, now):
 		s.former = nil
 	case !bytes.Contains(bundle, s.bundle) && !bytes.Contains(s.former, s.bundle):
 		s.former = slices.Concat(s.bundle, s.former)

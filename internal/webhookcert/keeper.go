@@ -1,10 +1,9 @@
-// Package webhookcert makes and renews the verifier's serving certificate, and
-// tells its clients whom to trust.
+// Package webhookcert makes and renews TLS certificates, and tells their clients whom to
+// trust: a [Keeper] the verifier's, a [Direct] the controller's own, and an [Authority] those
+// of guarded services.
 //
-// Beside a Service NAME it keeps the Secret NAME-ca, which only the controller
-// reads; the Secret NAME-tls, which the verifier mounts; and the ConfigMap NAME-ca,
-// for clients. Trust is always published before a certificate needs it. That holds for
-// a certificate that someone else makes too, which is why the verifier mounts a copy.
+// Trust is always published before a certificate needs it; start at handover.go. That holds
+// for a certificate that someone else makes too, which is why servers use a copy.
 package webhookcert
 
 import (
@@ -16,20 +15,17 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 )
 
-const (
-	// interval bounds how long a new webhook configuration is without its bundle.
-	// Polling needs only the right to get four objects by name.
-	interval = 5 * time.Second
+// interval bounds how long a new webhook configuration is without its bundle.
+// Polling needs only the right to get a few objects by name.
+const interval = 5 * time.Second
 
-	keyAuthorities = "authorities.v1.pem"
-	keyBundle      = "ca.crt"
-	// keyFormer holds the bundle from before a change of CA.
-	keyFormer = "former-ca.crt"
-)
-
-// A Keeper is a manager's runnable.
+// A Keeper is a manager's runnable. Beside the verifier's Service NAME it keeps the Secret
+// NAME-ca, which only the controller reads; the Secret NAME-tls, which the verifier mounts;
+// and the ConfigMap NAME-ca, for clients.
 type Keeper struct {
 	// Elected is closed when this process leads.
 	Elected <-chan struct{}
@@ -50,20 +46,24 @@ type Keeper struct {
 	// Mounted reports whether pods may have the bundle mounted. They learn of a new CA
 	// late, so its certificate is then held back. If nil, none is.
 	Mounted func(context.Context) bool
+	// MountDelay is [DefaultMountDelay] if zero.
+	MountDelay time.Duration
 
-	published, served stopwatch
+	timers timers
 }
+
+func (k *Keeper) store() store { return store{k.Reader, k.Writer, k.Service} }
 
 // Bundle returns the CAs that the verifier's clients are told to trust.
 func (k *Keeper) Bundle(ctx context.Context) ([]byte, error) {
 	var published corev1.ConfigMap
-	if err := k.getOwn(ctx, "ConfigMap", "-ca", &published); err != nil {
+	if err := k.store().getOwn(ctx, "ConfigMap", "-ca", &published); err != nil {
 		return nil, err
 	}
-	if published.Data[keyBundle] == "" {
-		return nil, fmt.Errorf("the ConfigMap %s has no %s yet; the controller's log says why", client.ObjectKeyFromObject(&published), keyBundle)
+	if published.Data[mount.CAFile] == "" {
+		return nil, fmt.Errorf("the ConfigMap %s has no %s yet; the controller's log says why", client.ObjectKeyFromObject(&published), mount.CAFile)
 	}
-	return []byte(published.Data[keyBundle]), nil
+	return []byte(published.Data[mount.CAFile]), nil
 }
 
 // NeedLeaderElection is false: after a reinstall the old leader's lease runs on, and
@@ -72,16 +72,16 @@ func (k *Keeper) NeedLeaderElection() bool { return false }
 
 // Start runs until the context ends. Only the leader makes certificates.
 func (k *Keeper) Start(ctx context.Context) error {
-	repeat(ctx, k.Elected, k.fillWebhook)
-	repeat(ctx, nil, k.Sync)
+	repeat(ctx, k.Elected, k.Service, k.fillWebhook)
+	repeat(ctx, nil, k.Service, k.Sync)
 	return nil
 }
 
-func repeat(ctx context.Context, until <-chan struct{}, step func(context.Context) error) {
+func repeat(ctx context.Context, until <-chan struct{}, name types.NamespacedName, step func(context.Context) error) {
 	for ctx.Err() == nil {
-		attempt, cancel := context.WithTimeout(ctx, time.Minute)
+		attempt, cancel := context.WithTimeout(ctx, 4*interval)
 		if err := step(attempt); err != nil && ctx.Err() == nil {
-			log.FromContext(ctx).Error(err, "Cannot keep the verifier's certificate; trying again")
+			log.FromContext(ctx).Error(err, "Cannot keep a certificate; trying again", "for", name)
 		}
 		cancel()
 		select {
@@ -95,58 +95,34 @@ func repeat(ctx context.Context, until <-chan struct{}, step func(context.Contex
 
 // Sync brings all four objects up to date. It writes only what differs.
 func (k *Keeper) Sync(ctx context.Context) error {
-	now := k.Now()
-	var secret corev1.Secret
-	if err := k.getOwn(ctx, "Secret", "-tls", &secret); err != nil {
-		return err
-	}
-	s := parseServing(secret.Data)
-	wanted, err := k.offer(ctx, s.leaf, now)
-	if err != nil {
-		return err
-	}
-	s = s.trusting(wanted.bundle, k.served.elapsed(s.leaf.certPEM, now), now)
-	if err := k.publish(ctx, s.published()); err != nil {
-		return err
-	}
-	k.published.note(s.published(), now)
+	_, err := handover{
+		store: k.store(), suffix: "-tls", offer: k.offer, publish: k.publish, mountDelay: k.MountDelay, timers: &k.timers,
+		mounted: func(ctx context.Context) bool { return k.Mounted != nil && k.Mounted(ctx) },
+	}.advance(ctx, k.Now())
+	return err
+}
 
-	tooEarly := k.Mounted != nil && k.published.elapsed(s.published(), now) < lead && s.needsNewTrust(wanted.leaf, now) && k.Mounted(ctx)
-	if wanted.flaw == nil && !tooEarly {
-		s.leaf = wanted.leaf
+func (k *Keeper) offer(ctx context.Context, leaf pair, now time.Time) (offer, error) {
+	if k.Source == "" {
+		return k.store().ownOffer(ctx, leaf, k.names(), now)
 	}
-	if s.leaf.certificate != nil {
-		if err := k.applySecret(ctx, &secret, corev1.SecretTypeTLS, s.data()); err != nil {
-			return err
-		}
-		k.served.note(s.leaf.certPEM, now)
+	var secret corev1.Secret
+	key := client.ObjectKey{Namespace: k.Service.Namespace, Name: k.Source}
+	if err := k.Reader.Get(ctx, key, &secret); err != nil {
+		return offer{}, fmt.Errorf("reading the Secret %s, which should hold the verifier's certificate: %w", key, err)
 	}
-	return wanted.flaw
+	o := givenOffer(secret.Data, "the Secret "+key.String(), now)
+	if len(o.bundle) == 0 {
+		return o, fmt.Errorf("the Secret %s has no certificate in %s; put the CA of its tls.crt there", key, mount.CAFile)
+	}
+	return o, nil
 }
 
 func (k *Keeper) publish(ctx context.Context, bundle []byte) error {
 	if err := k.editWebhook(ctx, func([]byte) []byte { return bundle }); err != nil {
 		return err
 	}
-	return k.syncConfigMap(ctx, bundle)
-}
-
-func (k *Keeper) syncAuthorities(ctx context.Context, now time.Time) (authorities []pair, err error) {
-	var secret corev1.Secret
-	if err := k.getOwn(ctx, "Secret", "-ca", &secret); err != nil {
-		return nil, err
-	}
-	if secret.ResourceVersion != "" {
-		if authorities, err = parseAuthorities(secret.Data[keyAuthorities]); err != nil {
-			return nil, fmt.Errorf("cannot read %s of the Secret %s: %w; restore it, or delete it to get a new CA",
-				keyAuthorities, client.ObjectKeyFromObject(&secret), err)
-		}
-	}
-	if authorities, err = renewAuthorities(authorities, now); err != nil {
-		return nil, fmt.Errorf("making a CA: %w", err)
-	}
-	data := map[string][]byte{keyAuthorities: encodeAuthorities(authorities)}
-	return authorities, k.applySecret(ctx, &secret, corev1.SecretTypeOpaque, data)
+	return k.store().syncConfigMap(ctx, bundle)
 }
 
 func (k *Keeper) names() []string {

@@ -14,6 +14,8 @@ import (
 	applycorev1 "k8s.io/client-go/applyconfigurations/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 )
 
 const (
@@ -21,11 +23,18 @@ const (
 	manager        = "sdjwt-operator"
 )
 
-// getOwn reads the object that is named after the Service. If there is none, it
+// A store is the Secrets and the ConfigMap whose names start alike.
+type store struct {
+	reader client.Reader
+	writer client.Writer
+	name   client.ObjectKey
+}
+
+// getOwn reads one of the objects. If there is none, it
 // sets only the name. It refuses an object that someone else made.
-func (k *Keeper) getOwn(ctx context.Context, kind, suffix string, object client.Object) error {
-	key := client.ObjectKey{Namespace: k.Service.Namespace, Name: k.Service.Name + suffix}
-	switch err := k.Reader.Get(ctx, key, object); {
+func (s store) getOwn(ctx context.Context, kind, suffix string, object client.Object) error {
+	key := client.ObjectKey{Namespace: s.name.Namespace, Name: s.name.Name + suffix}
+	switch err := s.reader.Get(ctx, key, object); {
 	case apierrors.IsNotFound(err):
 		object.SetNamespace(key.Namespace)
 		object.SetName(key.Name)
@@ -37,32 +46,32 @@ func (k *Keeper) getOwn(ctx context.Context, kind, suffix string, object client.
 	return nil
 }
 
-func (k *Keeper) applySecret(ctx context.Context, current *corev1.Secret, kind corev1.SecretType, data map[string][]byte) error {
+func (s store) applySecret(ctx context.Context, current *corev1.Secret, kind corev1.SecretType, data map[string][]byte) error {
 	if maps.EqualFunc(current.Data, data, bytes.Equal) {
 		return nil
 	}
-	return k.apply(ctx, "Secret", current, applycorev1.Secret(current.Name, current.Namespace).
+	return s.apply(ctx, "Secret", current, applycorev1.Secret(current.Name, current.Namespace).
 		WithResourceVersion(current.ResourceVersion).
 		WithLabels(map[string]string{labelManagedBy: manager}).
 		WithType(kind).
 		WithData(data))
 }
 
-func (k *Keeper) syncConfigMap(ctx context.Context, bundle []byte) error {
+func (s store) syncConfigMap(ctx context.Context, bundle []byte) error {
 	var current corev1.ConfigMap
-	if err := k.getOwn(ctx, "ConfigMap", "-ca", &current); err != nil || current.Data[keyBundle] == string(bundle) {
+	if err := s.getOwn(ctx, "ConfigMap", "-ca", &current); err != nil || current.Data[mount.CAFile] == string(bundle) {
 		return err
 	}
-	return k.apply(ctx, "ConfigMap", &current, applycorev1.ConfigMap(current.Name, current.Namespace).
+	return s.apply(ctx, "ConfigMap", &current, applycorev1.ConfigMap(current.Name, current.Namespace).
 		WithResourceVersion(current.ResourceVersion).
 		WithLabels(map[string]string{labelManagedBy: manager}).
-		WithData(map[string]string{keyBundle: string(bundle)}))
+		WithData(map[string]string{mount.CAFile: string(bundle)}))
 }
 
 // apply also creates: unlike a POST, it lets a Role limit creation to one name.
-func (k *Keeper) apply(ctx context.Context, kind string, current client.Object, wanted runtime.ApplyConfiguration) error {
+func (s store) apply(ctx context.Context, kind string, current client.Object, wanted runtime.ApplyConfiguration) error {
 	key := client.ObjectKeyFromObject(current)
-	if err := k.Writer.Apply(ctx, wanted, client.FieldOwner(manager), client.ForceOwnership); err != nil {
+	if err := s.writer.Apply(ctx, wanted, client.FieldOwner(manager), client.ForceOwnership); err != nil {
 		return fmt.Errorf("writing the %s %s: %w", kind, key, err)
 	}
 	log.FromContext(ctx).Info("Wrote certificates", "kind", kind, "object", key)
@@ -73,11 +82,11 @@ func (k *Keeper) apply(ctx context.Context, kind string, current client.Object, 
 // bundle, since the leader may have just written a newer one.
 func (k *Keeper) fillWebhook(ctx context.Context) error {
 	var published corev1.ConfigMap
-	if err := k.getOwn(ctx, "ConfigMap", "-ca", &published); err != nil {
+	if err := k.store().getOwn(ctx, "ConfigMap", "-ca", &published); err != nil {
 		return err
 	}
 	return k.editWebhook(ctx, func(current []byte) []byte {
-		return []byte(cmp.Or(string(current), published.Data[keyBundle]))
+		return []byte(cmp.Or(string(current), published.Data[mount.CAFile]))
 	})
 }
 

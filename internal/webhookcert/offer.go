@@ -10,46 +10,66 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 )
 
-// offer returns what is in the source, if there is one. Otherwise it keeps the present
-// leaf while that is good, and then signs another.
-func (k *Keeper) offer(ctx context.Context, leaf pair, now time.Time) (offer, error) {
-	if k.Source != "" {
-		return k.sourceOffer(ctx, now)
-	}
-	authorities, err := k.syncAuthorities(ctx, now)
+// An offer is what should be served once any change of CA is over.
+type offer struct {
+	bundle []byte
+	leaf   pair
+	// flaw says why there is no leaf. The bundle is published all the same.
+	flaw error
+}
+
+// ownOffer keeps the present leaf while that is good, and then signs another with the stored CA.
+func (s store) ownOffer(ctx context.Context, leaf pair, names []string, now time.Time) (offer, error) {
+	authorities, err := s.syncAuthorities(ctx, now)
 	if err != nil {
 		return offer{}, err
 	}
 	bundle := encodeBundle(authorities)
-	if !leaf.trustedBy(bundle, now) || !leaf.isFor(k.names()) || !leaf.outlives(now.Add(leafAhead)) {
-		if leaf, err = newLeaf(authorities, k.names(), now); err != nil {
-			return offer{}, fmt.Errorf("signing the verifier's certificate: %w", err)
+	if !leaf.serves(names, bundle, leafAhead, now) {
+		if leaf, err = newLeaf(signerAmong(authorities, now), ownName, names, leafLife, now); err != nil {
+			return offer{}, fmt.Errorf("signing a certificate: %w", err)
 		}
 	}
 	return offer{bundle: bundle, leaf: leaf}, nil
 }
 
-// sourceOffer reads the Secret that cert-manager or a person keeps.
-func (k *Keeper) sourceOffer(ctx context.Context, now time.Time) (offer, error) {
+const keyAuthorities = "authorities.v1.pem"
+
+func (s store) syncAuthorities(ctx context.Context, now time.Time) (authorities []pair, err error) {
 	var secret corev1.Secret
-	key := client.ObjectKey{Namespace: k.Service.Namespace, Name: k.Source}
-	if err := k.Reader.Get(ctx, key, &secret); err != nil {
-		return offer{}, fmt.Errorf("reading the Secret %s, which should hold the verifier's certificate: %w", key, err)
+	if err := s.getOwn(ctx, "Secret", "-ca", &secret); err != nil {
+		return nil, err
 	}
-	bundle := certificatesIn(secret.Data[keyBundle])
-	if len(bundle) == 0 {
-		return offer{}, fmt.Errorf("the Secret %s has no certificate in %s; put the CA of its tls.crt there", key, keyBundle)
+	if secret.ResourceVersion != "" {
+		if authorities, err = parseAuthorities(secret.Data[keyAuthorities]); err != nil {
+			return nil, fmt.Errorf("cannot read %s of the Secret %s: %w; restore it, or delete it to get a new CA",
+				keyAuthorities, client.ObjectKeyFromObject(&secret), err)
+		}
 	}
-	leaf, err := parsePair(secret.Data[corev1.TLSCertKey], secret.Data[corev1.TLSPrivateKeyKey])
-	if err == nil && !leaf.trustedBy(bundle, now) {
+	if authorities, err = renewAuthorities(authorities, now); err != nil {
+		return nil, fmt.Errorf("making a CA: %w", err)
+	}
+	data := map[string][]byte{keyAuthorities: encodeAuthorities(authorities)}
+	return authorities, s.applySecret(ctx, &secret, corev1.SecretTypeOpaque, data)
+}
+
+// givenOffer takes the files that cert-manager or a person keeps in a place.
+func givenOffer(files map[string][]byte, place string, now time.Time) offer {
+	o := offer{bundle: certificatesIn(files[mount.CAFile])}
+	leaf, err := parsePair(files[mount.TLSCertFile], files[mount.TLSKeyFile])
+	if err == nil && len(o.bundle) > 0 && !leaf.trustedBy(o.bundle, now) {
 		err = errors.New("it is not valid now, is not for a server, or does not lead to ca.crt")
 	}
 	if err != nil {
-		return offer{bundle: bundle, flaw: fmt.Errorf("tls.crt of the Secret %s is not put to use: %w", key, err)}, nil
+		o.flaw = fmt.Errorf("tls.crt of %s is not put to use: %w", place, err)
+	} else {
+		o.leaf = leaf
 	}
-	return offer{bundle: bundle, leaf: leaf}, nil
+	return o
 }
 
 // ReadBundle returns the certificates in a file, of which there must be one at least.

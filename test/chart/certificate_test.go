@@ -4,6 +4,7 @@ package chart
 
 import (
 	"bytes"
+	"crypto/tls"
 	"fmt"
 	"os"
 	"os/exec"
@@ -87,4 +88,20 @@ func TestAPolicysSecretGetsTheCAOfAUsersSecretBeforeTheVerifierUsesIt(t *testing
 	if table := c.kubectl.Run(t, "-n", "default", "get", "presentationpolicies"); !strings.Contains(table, "MODE") || !strings.Contains(table, "Enforce") {
 		t.Errorf("kubectl shows no mode:\n%s", table)
 	}
+}
+
+func TestALimitedInstallCertifiesServicesUnderTheClustersDomain(t *testing.T) {
+	c := startCluster(t)
+	c.helm.Run(t, "install", release, chart, "--set=namespaces={default},clusterDomain=corp.internal")
+	c.kubectl.Run(t, "wait", "--for=condition=Established", "crd", "--all")
+	shop := c.kubectl.With("-n", "default")
+	shop.Run(t, "apply", "-f", "../../config/samples/presentationpolicy.yaml")
+	shop.Run(t, "patch", "presentationpolicy/payments", "--type=merge", `--patch={"spec": {"serviceNames": ["payments"]}}`)
+	c.runController(t)
+	shop.Run(t, "wait", "presentationpolicy/payments", "--for=jsonpath={.status.certificateExpiresAt}", "--timeout=90s")
+	var secret corev1.Secret
+	must(t, c.Client.Get(t.Context(), client.ObjectKey{Namespace: "default", Name: "payments-policy"}, &secret))
+	pair, err := tls.X509KeyPair(secret.Data["tls.crt"], secret.Data["tls.key"])
+	must(t, err)
+	must(t, pair.Leaf.VerifyHostname("payments.default.svc.corp.internal"))
 }

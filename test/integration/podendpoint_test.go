@@ -67,7 +67,7 @@ func TestTheEndpointsCertificateRenewsUnderThePodsTrust(t *testing.T) {
 	w.trust(w.secret("billing").Data["ca.crt"])
 	w.step(2 * time.Minute)
 	w.until("its certificate is served", func() bool { return leaf() != before })
-	w.until("the old CA is dropped", func() bool { return !bytes.Contains(w.secret("billing").Data["ca.crt"], first) })
+	w.until("the old CA is dropped", func() bool { w.step(time.Minute); return !bytes.Contains(w.secret("billing").Data["ca.crt"], first) })
 }
 
 func TestTheEndpointServesAGivenCertificate(t *testing.T) {

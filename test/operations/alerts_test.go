@@ -39,6 +39,7 @@ var alertCases = []alertCase{
 	{"SDJWTCredentialExpired", `sdjwt_credential_expiry_seconds`, "1x30", "0x30", 1},
 	{"SDJWTRenewalsFailing", `sdjwt_credential_renewal_failures_total`, "3x60", "3x39 4x20", 45},
 	{"SDJWTRenewalsFailing", `sdjwt_credential_renewal_failures_total`, "_x60", "_x40 1x20", 45}, // the first failure makes the series
+	{"SDJWTServiceCertificateExpiring", `sdjwt_service_certificate_expiry_seconds`, "86400x30", "86399x30", 5},
 	{"SDJWTIssuerKeyNotReady", `sdjwt_issuer_key_ready`, "1x30", "0x30", 5},
 	{"SDJWTRotationBlocked", `sdjwt_issuer_key_rotatable`, "1x70", "0x70", 60},
 	{"SDJWTIssuerKeyOld", `sdjwt_issuer_key_age_seconds`, "34560000x30", "34560000 34560001x30", 1},

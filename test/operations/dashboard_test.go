@@ -75,7 +75,7 @@ func TestTheDashboardAndTheAlertsOnARealPrometheus(t *testing.T) {
 	must(t, os.WriteFile(filepath.Join(certificates, "ca.crt"), authority.PEM(), 0o600))
 	pod := &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: authority.Pool()}}, Timeout: 5 * time.Second}
 	controller := s.run(current(t), "controller", "--namespaces=default", "--key-stores", s.keyStores(), "--leader-elect", "--leader-election-namespace=default",
-		"--issuance-listen", issuance, "--issuance-url", "https://"+issuance, "--issuance-tls-dir", certificates,
+		"--issuance-listen", issuance, "--issuance-url", "https://"+issuance, "--issuance-tls-dir", certificates, "--services-ca=default/services",
 		"--injection-listen", testserver.FreeAddress(t), "--injection-service=default/injection", "--sidecar-image=sidecar")
 	verifier := s.run(current(t), "verifier", "--namespaces=default")
 	p := startPrometheus(t, program, controller.metrics, verifier.metrics)
@@ -116,7 +116,7 @@ func (s *site) exerciseEverything(verifier *process) (work func()) {
 	s.addCredential("default", "contested", "remote", "")
 	token := s.secret("default", "billing")
 	s.patch("default", "sdcredential/billing", `{"spec": {"claimsFrom": [{"claim": "a", "secretKeyRef": {"name": "missing", "key": "a"}}]}}`)
-	s.patch("default", "presentationpolicy/payments", `{"spec": {"mode": "Audit"}}`)
+	s.patch("default", "presentationpolicy/payments", `{"spec": {"serviceNames": ["payments"], "mode": "Audit"}}`)
 	return func() {
 		// What these answer is for other tests.
 		_ = verifier.gives(s, "default/payments", token, valid)()

@@ -110,6 +110,13 @@ groups:
     annotations:
       summary: Two installs serve the IssuerKey {{ $labels.namespace }}/{{ $labels.name }}, and one stands back.
       runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtissuerkeymanagedelsewhere
+  - alert: SDJWTServiceCertificateExpiring
+    expr: sdjwt_service_certificate_expiry_seconds < 86400
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: The certificate of the policy {{ $labels.namespace }}/{{ $labels.name }} was not renewed, and ends within a day.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtservicecertificateexpiring
   - alert: SDJWTWritesContested
     expr: sum by (kind) (increase(sdjwt_contested_writes_total[10m])) > 0
     for: 15m

@@ -49,8 +49,10 @@ subjects:
 - {apiGroups: ["", events.k8s.io], resources: [events], verbs: [create, patch]}
 - {apiGroups: [""], resources: [secrets], resourceNames: [{{ $verifier }}-ca, {{ $verifier }}-tls], verbs: [get, create, patch]}
 - {apiGroups: [""], resources: [configmaps], resourceNames: [{{ $verifier }}-ca], verbs: [get, create, patch]}
-{{- if and (include "sdjwt.issuanceURL" .) (not (.Values.issuance).tlsSecretName) }}
-- {apiGroups: [""], resources: [secrets], resourceNames: [sdjwt-operator-issuance-ca], verbs: [get, create, patch]}
+{{- $services := print (include "sdjwt.name" .) "-services" }}
+- {apiGroups: [""], resources: [secrets], resourceNames: [{{ $services }}-ca, {{ $services }}-serving], verbs: [get, create, patch]}
+{{- if include "sdjwt.issuanceURL" . }}
+- {apiGroups: [""], resources: [secrets], resourceNames: [sdjwt-operator-issuance-ca, sdjwt-operator-issuance-serving], verbs: [get, create, patch]}
 {{- end }}
 {{- with include "sdjwt.injection" . }}
 - {apiGroups: [""], resources: [secrets], resourceNames: [{{ . }}-ca, {{ . }}-serving], verbs: [get, create, patch]}

@@ -25,6 +25,13 @@ spec:
             - --key-stores={{ include "sdjwt.keyStoresFolder" . }}/stores.yaml
             {{- end }}
             - --tls-service={{ .Release.Namespace }}/{{ include "sdjwt.verifier" . }}
+            - --services-ca={{ .Release.Namespace }}/{{ include "sdjwt.name" . }}-services
+            {{- with .Values.clusterDomain }}
+            - --cluster-domain={{ . }}
+            {{- end }}
+            {{- with .Values.tls.mountDelay }}
+            - --mount-delay={{ . }}
+            {{- end }}
             {{- with .Values.tls.extraNames }}
             - {{ printf "--tls-extra-names=%s" (join "," .) | quote }}
             {{- end }}

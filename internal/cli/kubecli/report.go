@@ -36,7 +36,7 @@ var meanings = map[string]string{
 
 // policyMeanings take the place of meanings for a PresentationPolicy.
 var policyMeanings = map[string]string{
-	v1alpha1.ReasonSourceMissing: "Its Secret waits for the verifier's CA. The verifier judges by the policy all the same.",
+	v1alpha1.ReasonSourceMissing: "Its Secret waits for the verifier's CA or the services'. The verifier judges by the policy all the same.",
 	v1alpha1.ReasonNoEndpoint:    "Its Secret is not written, because no guard would accept the verifier's address.",
 }
 
@@ -175,6 +175,8 @@ func (r *report) policy(p *v1alpha1.PresentationPolicy) {
 	}
 	r.field("Audience", p.Spec.Audience)
 	r.field("Secret", p.Spec.SecretName)
+	r.field("Services", strings.Join(p.Spec.ServiceNames, ", "))
+	r.time("TLS expiry", p.Status.CertificateExpiresAt)
 	for _, issuer := range p.Spec.Issuers {
 		if issuer.IssuerKeyRef == nil {
 			r.field("Trusts", issuer.Issuer)

@@ -9,9 +9,6 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
-	"os"
-	"path/filepath"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -190,25 +187,4 @@ func TestTheProxyKeepsTheHostAndLetsAPolicyMapForwardedHeaders(t *testing.T) {
 	r.expectOf(proxy, "x:admin", http.StatusBadRequest, "must be a path")
 	service.Close()
 	r.expectOf(proxy, "/", http.StatusBadGateway, "sdjwt guard: the service did not answer\n")
-}
-
-func TestARenewedCertificateIsServedAndABrokenOneIsNot(t *testing.T) {
-	dir, authority := t.TempDir(), testserver.NewAuthority(t, nil)
-	if _, err := guard.ServingTLS(dir, nil); err == nil || !strings.Contains(err.Error(), "must hold tls.crt and tls.key") {
-		t.Fatal(err)
-	}
-	authority.WriteLoopback(t, dir, "first")
-	config, err := guard.ServingTLS(dir, slog.New(slog.DiscardHandler))
-	must(t, err)
-	for _, change := range []func(){
-		func() { authority.WriteLoopback(t, dir, "renewed.example") },
-		func() { must(t, os.WriteFile(filepath.Join(dir, "tls.crt"), nil, 0o600)) },
-	} {
-		change()
-		pair, err := config.GetCertificate(nil)
-		must(t, err)
-		if !slices.Contains(pair.Leaf.DNSNames, "renewed.example") {
-			t.Errorf("it serves %v", pair.Leaf.DNSNames)
-		}
-	}
 }

@@ -1,16 +1,10 @@
 package guard
 
 import (
-	"crypto/tls"
-	"fmt"
-	"log/slog"
 	"net/http"
 	"net/http/httputil"
 	"strings"
-	"sync/atomic"
-	"time"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 )
 
@@ -32,36 +26,4 @@ func (g *Guard) Proxy(upstream *relay.Upstream) http.Handler {
 		}
 		guarded.ServeHTTP(w, r)
 	})
-}
-
-// ServingTLS serves the certificate in dir, and follows its renewals. While the files
-// cannot be used, it goes on with the last that could.
-func ServingTLS(dir string, log *slog.Logger) (*tls.Config, error) {
-	var last atomic.Pointer[tls.Certificate]
-	follower := mount.Follow(dir, "tls.crt", func(time.Time) (*tls.Certificate, error) {
-		pair, err := readCertificate(dir)
-		switch {
-		case err == nil:
-			last.Store(&pair)
-		case last.Load() == nil:
-			return nil, err
-		default:
-			log.Warn("serving the last good certificate", "error", err)
-		}
-		return last.Load(), nil
-	})
-	current := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return follower.Current(time.Now()) }
-	_, err := current(nil)
-	return &tls.Config{GetCertificate: current, MinVersion: tls.VersionTLS12}, err
-}
-
-func readCertificate(dir string) (pair tls.Certificate, _ error) {
-	files, err := mount.ReadFiles(dir, "tls.crt", "tls.key")
-	if err == nil {
-		pair, err = tls.X509KeyPair(files["tls.crt"], files["tls.key"])
-	}
-	if err != nil {
-		return pair, fmt.Errorf("%s must hold tls.crt and tls.key: %w", dir, err)
-	}
-	return pair, nil
 }
