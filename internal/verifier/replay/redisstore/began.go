@@ -2,6 +2,7 @@ package redisstore
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"strconv"
 	"time"
@@ -21,7 +22,12 @@ return value or ARGV[1]
 
 // Run has each master note when it began, until ctx ends. Otherwise a master would begin
 // with its first call, and refuse that one for being older.
+//
+// It fails at once if the URL names a cluster as one server, since no call could pass.
 func (s *Store) Run(ctx context.Context) error {
+	if err := s.checkKind(ctx); err != nil {
+		return err
+	}
 	for ticks := time.Tick(time.Second); ; {
 		_ = s.noteBeginnings(ctx) // calls report a store that is in trouble
 		select {
@@ -30,6 +36,17 @@ func (s *Store) Run(ctx context.Context) error {
 			return nil
 		}
 	}
+}
+
+// checkKind takes no other error for one: a Redis may start after the verifier.
+func (s *Store) checkKind(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, redisTimeout)
+	defer cancel()
+	inTwoSlots := []string{beganPrefix + "0", beganPrefix + "1"}
+	if s.cluster == nil && redis.HasErrorPrefix(s.client.Eval(ctx, "return 1", inTwoSlots).Err(), "CROSSSLOT") {
+		return errors.New("--replay-store is a Redis Cluster; start it, or the chart's verifier.replayStore.redisURL, with redis+cluster:// or rediss+cluster://")
+	}
+	return nil
 }
 
 func (s *Store) noteBeginnings(ctx context.Context) error {

@@ -189,3 +189,18 @@ func expectTrouble(t *testing.T, store replay.Store, cause string) {
 		t.Errorf("got %v, want %q", err, cause)
 	}
 }
+
+func TestAClusterThatIsNamedAsOneServerFailsTheStart(t *testing.T) {
+	t.Parallel()
+	address, authority := testserver.FreeAddress(t), testserver.NewAuthority(t, nil)
+	_, busPort, _ := strings.Cut(testserver.FreeAddress(t), ":")
+	testserver.Redis(t, address, authority, "cluster-enabled yes", "cluster-port "+busPort)
+	store := connect(t, "rediss://"+address, testserver.RedisPassword, authority, testissuer.NewClock())
+	must(t, store.client.ClusterAddSlotsRange(t.Context(), 0, 16383).Err())
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	if err := store.Run(ctx); err == nil || !strings.Contains(err.Error(), "rediss+cluster://") {
+		t.Errorf("got %v", err)
+	}
+	must(t, startRedis(t, testissuer.NewClock()).checkKind(ctx))
+}
