@@ -10,6 +10,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jsonvalue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/oidc"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -61,8 +62,11 @@ func discoverMetadata(issuer string, format sdjwt.Format, remote *Remote) (keySo
 	if err != nil {
 		return nil, err
 	}
-	if format == sdjwt.FormatVC2023 {
+	switch format {
+	case sdjwt.FormatVC2023:
 		slices.Reverse(addresses)
+	case sdjwt.FormatJWT:
+		addresses = []string{oidc.URL(issuer, oidc.ConfigurationPath)}
 	}
 	return &discovered{remote: remote, load: func(ctx context.Context) (keys sdjwt.KeySet, _ time.Duration, _ error) {
 		var keysAddress string
@@ -71,7 +75,7 @@ func discoverMetadata(issuer string, format sdjwt.Format, remote *Remote) (keySo
 			return err
 		}
 		life, err := remote.readJSON(ctx, addresses[0], read)
-		if errors.Is(err, fetch.ErrNotFound) {
+		if errors.Is(err, fetch.ErrNotFound) && len(addresses) > 1 {
 			life, err = remote.readJSON(ctx, addresses[1], read)
 		}
 		if err != nil || keysAddress == "" {
