@@ -9,7 +9,7 @@ ARG TARGETARCH
 ARG VERSION=dev
 RUN CGO_ENABLED=0 GOOS=linux GOARCH=$TARGETARCH go build \
     -ldflags "-s -w -X github.com/sdjwt-operator/sdjwt-operator/internal/version.stamped=$VERSION" \
-    -o /out/ ./cmd/sdjwt-operator ./cmd/sdjwt
+    -o /out/ ./cmd/...
 
 FROM scratch
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/

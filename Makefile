@@ -14,7 +14,7 @@ demo: kube build ## Issue, present and verify on a throwaway cluster; KEEP=1 lea
 test: kube ## Run the unit and envtest suites
 	go test -timeout 30m $(TESTFLAGS) ./...
 
-build: ## Build sdjwt-operator, sdjwt and kubectl-sdjwt into bin/
+build: ## Build sdjwt-operator, sdjwt-sidecar, sdjwt and kubectl-sdjwt into bin/
 	@echo "Building the programs. The first time takes a few minutes."
 	@go build -ldflags '$(LDFLAGS)' -o bin/ ./cmd/...
 	@ln -sf sdjwt bin/kubectl-sdjwt

@@ -7,7 +7,7 @@ cd "$(dirname "$0")/.."
 folders=()
 for arch in $ARCHS; do
 	echo "Building the programs for linux/$arch. The first time takes a few minutes."
-	CGO_ENABLED=0 GOOS=linux GOARCH=$arch go build -ldflags "$LDFLAGS" -o "bin/image/$arch/usr/local/bin/" ./cmd/sdjwt-operator ./cmd/sdjwt
+	CGO_ENABLED=0 GOOS=linux GOARCH=$arch go build -ldflags "$LDFLAGS" -o "bin/image/$arch/usr/local/bin/" ./cmd/...
 	folders+=("$arch=bin/image/$arch")
 done
 

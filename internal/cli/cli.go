@@ -15,6 +15,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/injectcli"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/sidecarcli"
 )
 
 // An Env is the world of one run.
@@ -44,8 +45,9 @@ the work fails, and 2 if the call is wrong.`,
 	if strings.HasPrefix(filepath.Base(env.Args[0]), "kubectl-") {
 		root.Annotations = map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl sdjwt"}
 	}
-	root.AddCommand(newKeygen(env), newIssue(env), newPresent(env), newVerify(env), newInspect(env), newDiscovery(env), newProxy(env), newGuard(env))
+	root.AddCommand(newKeygen(env), newIssue(env), newPresent(env), newVerify(env), newInspect(env), newDiscovery(env))
 	root.AddCommand(injectcli.Command(env))
+	root.AddCommand(sidecarcli.Commands(env)...)
 	root.AddCommand(more...)
 	return root
 }

@@ -1,9 +1,7 @@
 package cli
 
 import (
-	"net"
 	"strconv"
-	"strings"
 	"testing"
 )
 
@@ -28,18 +26,6 @@ func FuzzAnInstantIsTheSameInBothSpellings(f *testing.F) {
 			if err := again.Set(spelling); err != nil || again.IsZero() || again.Unix() != read.Unix() {
 				t.Fatalf("%q is %v, but %q is %v: %v", text, read, spelling, again, err)
 			}
-		}
-	})
-}
-
-func FuzzAListenAddressLeavesLoopbackOnlyForANamedHost(f *testing.F) {
-	for _, seed := range []string{"9000", ":9000", "[::1]:9000", "0.0.0.0:9000", "::", "[]:1"} {
-		f.Add(seed)
-	}
-	f.Fuzz(func(t *testing.T, given string) {
-		host, _, err := net.SplitHostPort(listenAddress(given, "127.0.0.1"))
-		if err == nil && host != "127.0.0.1" && (host == "" || !strings.HasPrefix(strings.TrimPrefix(given, "["), host)) {
-			t.Fatalf("%q listens on %q", given, host)
 		}
 	})
 }

@@ -43,17 +43,6 @@ func TestAListIsFetchedOverHTTPSOrOnLoopbackWithADeadline(t *testing.T) {
 	}
 }
 
-func TestOnlyASpelledOutAddressLeavesLoopback(t *testing.T) {
-	for given, want := range map[string]string{
-		"9000": "127.0.0.1:9000", ":9000": "127.0.0.1:9000", "[::1]:9000": "[::1]:9000", "0.0.0.0:9000": "0.0.0.0:9000",
-		newProxy(nil).Flag("listen").DefValue: "127.0.0.1:8099",
-	} {
-		if got := listenAddress(given, "127.0.0.1"); got != want {
-			t.Errorf("%s: %s, want %s", given, got, want)
-		}
-	}
-}
-
 func TestATreeInColourMarksWhatIsDisclosed(t *testing.T) {
 	outline := &sdjwt.Outline{Payload: sdjwt.Part{Parts: []sdjwt.Part{{Name: "team", Value: "shop", Disclosed: true}}}}
 	if got := (&tree{colour: true}).draw(&report{Outline: *outline}); !strings.Contains(got, "team: \"shop\"  \x1b[32mdisclosed\x1b[0m\n") {

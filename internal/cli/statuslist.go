@@ -12,8 +12,8 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/userfile"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/origin"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 

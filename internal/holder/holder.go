@@ -1,8 +1,8 @@
 // Package holder is RFC 9901's holder: all that runs beside a caller, to take up a
 // credential and present it. The command line and pkg/workload both stand on it.
 //
-// Start at [Source], which gives the credential to present. sidecar is the proxy that
-// presents it for programs that cannot, and podfetch gets a pod its own.
+// Start at [Source], which gives the credential to present. podfetch gets a pod its own,
+// presenter adds it to calls, and sidecar is the proxy for programs that cannot.
 package holder
 
 import (

@@ -31,14 +31,24 @@ func (m mounted) Current(_ context.Context, now time.Time) (*Holding, error) {
 }
 
 // Refused does nothing, since only the kubelet can bring another credential.
-func (mounted) Refused(*Holding, string) {}
+func (mounted) Refused(*Holding) {}
+
+func (m mounted) HasNewer(_ context.Context, held *Holding, now time.Time) bool {
+	current, err := m.files.Current(now)
+	return err == nil && current.Token != held.Token
+}
 
 func (c Choice) load(now time.Time) (*Holding, error) {
 	files, err := Read(c.Dir, c.Audience, c.Audiences)
+	if c.ShareSingle && errors.Is(err, ErrBatchTooSmall) {
+		if first, unread := mount.Read(c.Dir, 0); !first.InBatch {
+			files, err = first, unread
+		}
+	}
 	switch {
 	case err != nil:
 		return nil, err
-	case files.InBatch && len(c.Audiences) == 0:
+	case files.InBatch && len(c.Audiences) == 0 && !c.ShareSingle:
 		return nil, ErrNoAudiences
 	}
 	held, err := c.check(files, now)
@@ -56,11 +66,12 @@ func (c Choice) check(files mount.Files, now time.Time) (*Holding, error) {
 	if err := keys.UnmarshalJSON(files.IssuerKeys); err != nil {
 		return nil, fmt.Errorf("%s: %w", mount.IssuerKeysFile, err)
 	}
-	credential, err := Receive(string(bytes.TrimSpace(files.Credential)), c.Format, keys, now)
+	token := string(bytes.TrimSpace(files.Credential))
+	credential, err := Receive(token, c.Format, keys, now)
 	if err != nil {
 		return nil, err
 	}
-	held := &Holding{Credential: credential}
+	held := new(NewHolding(token, credential))
 	if credential.Holder() == nil {
 		return held, nil
 	}

@@ -15,12 +15,15 @@ import (
 	"log/slog"
 	"net/http"
 	"net/url"
+	"runtime"
 	"slices"
 	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/origin"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/podfetch"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/presenter"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -34,9 +37,22 @@ var (
 	// ErrWaiting says that the pod has yet to get its first credential from the controller.
 	ErrWaiting = podfetch.ErrWaiting
 	// ErrPlainHTTP says that URL is plain HTTP off loopback, and AllowHTTP is false.
-	ErrPlainHTTP = errors.New("plain HTTP would show the presentation to the network")
+	ErrPlainHTTP = presenter.ErrPlainHTTP
+	// ErrConnectionProof says that the service cannot take the proof [Connection].
+	ErrConnectionProof = presenter.ErrConnectionProof
 	// ErrOtherHost says that a request is not for the scheme, host and port of URL.
 	ErrOtherHost = errors.New("the request is for another host")
+)
+
+// A Proof is what a presentation is good for.
+type Proof string
+
+const (
+	// SingleUse signs for each request. Any verifier, guard or ingress takes it.
+	SingleUse Proof = "single-use"
+	// Connection signs once for each TLS 1.3 connection, and is good on no other. A guard
+	// must be what ends that connection, and then needs no verifier for the call.
+	Connection Proof = "connection"
 )
 
 // Options say what to present, and to whom. Dir, URL and Audience are required.
@@ -59,6 +75,13 @@ type Options struct {
 	// audience, and audiences that compare notes can tell that it is the same.
 	Audiences []string
 
+	// Proof is [SingleUse] if empty. With [Connection], Base must be an [*http.Transport]. The
+	// Transport takes its settings, and keeps connections of its own.
+	Proof Proof
+	// KeepAuthorization sends the presentation in the header SDJWT-Presentation, and leaves
+	// a request's Authorization as it is.
+	KeepAuthorization bool
+
 	// AllowHTTP permits plain HTTP off loopback, as inside a mesh that encrypts.
 	AllowHTTP bool
 	// Key is the holder's key, for the binding Provided. By default it is in Dir.
@@ -74,23 +97,20 @@ type Options struct {
 	Log *slog.Logger
 }
 
-// A Transport is an [http.RoundTripper] that puts a fresh presentation in the
-// Authorization header of each request. It is safe for concurrent use, and holds
-// nothing that needs closing.
+// A Transport is an [http.RoundTripper] that adds a presentation to each request. It is
+// safe for concurrent use.
 type Transport struct {
-	options Options
-	service *url.URL
-	source  holder.Source
+	presenter *presenter.Transport
+	service   *url.URL
+	base      http.RoundTripper // for redirects that leave the service
+	stop      context.CancelFunc
 }
-
-// startWait is how long NewTransport waits for a pod's first credential.
-const startWait = 3 * time.Second
 
 // NewTransport checks the options against the credential, so that a mistake shows at
 // the start and not at the first request.
 //
 // If Dir is that of a credential with the binding Pod, the Transport fetches and renews
-// it in the background for as long as it is in use. Should the controller give none at
+// it in the background until it is closed or garbage. Should the controller give none at
 // first, NewTransport still succeeds, and requests wait for up to 30 seconds.
 func NewTransport(o Options) (*Transport, error) {
 	service, err := url.Parse(o.URL)
@@ -99,10 +119,9 @@ func NewTransport(o Options) (*Transport, error) {
 		return nil, errors.New("give both the credential's folder and the audience")
 	case err != nil || service.Hostname() == "" || service.Scheme != "https" && service.Scheme != "http":
 		return nil, errors.New("the service's URL must start with https:// or http:// and a host")
-	case service.Scheme == "http" && !o.AllowHTTP && !origin.IsLoopback(service.Hostname()):
-		return nil, fmt.Errorf("%w; use https://%s, or allow plain HTTP", ErrPlainHTTP, service.Host)
+	case o.Proof != "" && o.Proof != SingleUse && o.Proof != Connection:
+		return nil, fmt.Errorf("the proof must be %q or %q", SingleUse, Connection)
 	}
-	o.Disclose, o.Audiences = slices.Clone(o.Disclose), slices.Clone(o.Audiences)
 	if o.Base == nil {
 		o.Base = http.DefaultTransport
 	}
@@ -112,18 +131,46 @@ func NewTransport(o Options) (*Transport, error) {
 	if service.Scheme == "http" {
 		o.Base = withoutProxy(o.Base)
 	}
-	choice := holder.Choice{Dir: o.Dir, Audience: o.Audience, Audiences: o.Audiences, Key: o.Key, Format: o.Format}
-	source, err := podfetch.NewSource(choice, o.Now, cmp.Or(o.Log, slog.Default()))
+	p := &presenter.Transport{
+		Audience: o.Audience, Disclose: slices.Clone(o.Disclose), Base: o.Base, Now: o.Now,
+		KeepAuthorization: o.KeepAuthorization, ConnectionProof: o.Proof == Connection,
+	}
+	if err := p.CheckURL(service, o.AllowHTTP); err != nil {
+		return nil, err
+	}
+	if p.ConnectionProof {
+		if p.Base, err = ownConnections(service, o.Base); err != nil {
+			return nil, err
+		}
+	}
+
+	ctx, stop := context.WithCancel(context.Background())
+	mount := podfetch.NewMount(ctx, o.Dir, o.Now, cmp.Or(o.Log, slog.Default()))
+	p.Source, err = mount.Source(holder.Choice{Audience: o.Audience, Audiences: slices.Clone(o.Audiences), Key: o.Key, Format: o.Format})
+	if err == nil {
+		err = p.Check(ctx)
+	}
+	if err != nil {
+		stop()
+		return nil, err
+	}
+	t := &Transport{presenter: p, service: service, base: o.Base, stop: stop}
+	runtime.AddCleanup(t, func(stop context.CancelFunc) { stop() }, stop) // a program need not call Close
+	return t, nil
+}
+
+// ownConnections returns a transport that tells which connection each request takes.
+func ownConnections(service *url.URL, base http.RoundTripper) (http.RoundTripper, error) {
+	settings, ok := base.(*http.Transport)
+	if !ok {
+		return nil, errors.New("the proof Connection needs a Base that is an *http.Transport; put wrappers around this Transport instead")
+	}
+	upstream, err := relay.NewUpstream("https://"+service.Host, settings)
 	if err != nil {
 		return nil, err
 	}
-	t := &Transport{options: o, service: service, source: source}
-	ctx, cancel := context.WithTimeout(context.Background(), startWait)
-	defer cancel()
-	if _, _, err := t.present(ctx); err != nil && !errors.Is(err, ErrWaiting) {
-		return nil, err
-	}
-	return t, nil
+	upstream.Balanced, upstream.KeepHTTP1 = true, true
+	return upstream, nil
 }
 
 // withoutProxy keeps a proxy, such as that of HTTP_PROXY, from reading presentations.
@@ -137,40 +184,28 @@ func withoutProxy(base http.RoundTripper) http.RoundTripper {
 	return transport
 }
 
-// Present returns a fresh presentation, for a protocol other than HTTP. Send it to
+// Present returns a single-use presentation, for a protocol other than HTTP. Send it to
 // the audience alone, and once.
 func (t *Transport) Present() (string, error) {
-	presentation, _, err := t.present(context.Background())
-	return presentation, err
-}
-
-func (t *Transport) present(ctx context.Context) (string, *holder.Holding, error) {
-	now := t.options.Now()
-	held, err := t.source.Current(ctx, now)
-	if err != nil {
-		return "", nil, err
-	}
-	o := sdjwt.PresentOptions{Disclose: t.options.Disclose}
-	if held.Key != nil {
-		o.Key, o.Audience, o.Now = held.Key, t.options.Audience, now
-	}
-	presentation, err := held.Credential.Present(o)
-	return presentation, held, err
+	defer runtime.KeepAlive(t)
+	return t.presenter.Present(context.Background())
 }
 
 // RoundTrip sends a copy of the request, with a presentation in place of any
-// Authorization header. If net/http sends it again because a kept connection broke,
-// it has a new presentation. A request for another host fails with [ErrOtherHost]. A
+// Authorization header unless that is to be kept. It sends the request again if a guard
+// says that it did not pass it on, and a new try may help. Each try has a valid presentation,
+// also one that net/http makes because a kept connection broke. A request for another host fails with [ErrOtherHost]. A
 // redirect to another host is followed without a presentation, and so is any
 // redirect after that.
 func (t *Transport) RoundTrip(request *http.Request) (response *http.Response, err error) {
+	defer runtime.KeepAlive(t) // its fetching must outlast the wait for a credential
 	switch {
 	case t.staysAtService(request):
-		response, err = t.send(request)
+		response, err = t.presenter.RoundTrip(request)
 	case request.Response != nil:
-		response, err = t.options.Base.RoundTrip(request)
+		response, err = t.base.RoundTrip(request)
 	default:
-		closeBody(request.Body)
+		relay.CloseBody(request)
 		return nil, fmt.Errorf("%w: this transport serves %s://%s alone", ErrOtherHost, t.service.Scheme, t.service.Host)
 	}
 	if response != nil {
@@ -193,5 +228,11 @@ func (t *Transport) staysAtService(request *http.Request) bool {
 
 // CloseIdleConnections passes [http.Client.CloseIdleConnections] on to Base.
 func (t *Transport) CloseIdleConnections() {
-	(&http.Client{Transport: t.options.Base}).CloseIdleConnections()
+	t.presenter.CloseIdleConnections()
+}
+
+// Close stops the fetching of a credential with the binding Pod. Nothing else needs it.
+func (t *Transport) Close() error {
+	t.stop()
+	return nil
 }

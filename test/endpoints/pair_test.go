@@ -256,7 +256,7 @@ func TestAGuardReachesItsServiceOverHTTPSAndThroughNoProxy(t *testing.T) {
 	must(t, s.get("http://"+s.proxyTo("http://"+s.guardBefore(service.URL))).is(http.StatusBadGateway, "did not answer"))
 }
 
-func TestACallThatTheProxySendsAgainIsNoReplay(t *testing.T) {
+func TestACallThatTheServiceHasSeenIsNotSentAgain(t *testing.T) {
 	s := newGuarding(t)
 	guard, err := workload.NewGuard(workload.GuardOptions{Dir: s.policyMount()})
 	must(t, err)
@@ -269,9 +269,9 @@ func TestACallThatTheProxySendsAgainIsNoReplay(t *testing.T) {
 	})))
 	defer service.Close()
 	proxy := s.proxyTo(service.URL)
-	for range 2 {
-		must(t, s.get("http://"+proxy).is(http.StatusOK, "team=shop"))
-	}
+	must(t, s.get("http://"+proxy).is(http.StatusOK, "team=shop"))
+	must(t, s.get("http://"+proxy).is(http.StatusBadGateway, "sdjwt proxy: "))
+	must(t, s.get("http://"+proxy).is(http.StatusOK, "team=shop"))
 	if calls.Load() != 3 {
 		t.Errorf("the service saw %d calls", calls.Load())
 	}

@@ -2,7 +2,10 @@ package relay
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"strings"
 )
@@ -52,4 +55,25 @@ func grpcText(message string) string {
 		}
 	}
 	return text.String()
+}
+
+// A grpcBody ends a stream that breaks off with a status that says so. A reset would reach the
+// client as Internal, which it does not retry.
+type grpcBody struct {
+	io.ReadCloser
+	response *http.Response
+	relay    string
+}
+
+func (b *grpcBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if err == nil || err == io.EOF {
+		return n, err
+	}
+	cut, ok := errors.AsType[Cut](context.Cause(b.response.Request.Context()))
+	if !ok {
+		cut.Message = b.relay + ": the stream broke off"
+	}
+	b.response.Trailer = http.Header{"Grpc-Status": {cmp.Or(grpcCodes[cut.Status], grpcUnavailable)}, "Grpc-Message": {grpcText(cut.Message)}}
+	return n, io.EOF
 }

@@ -1,14 +1,21 @@
 // Package relay passes calls on to one service: HTTP/1.1, HTTP/2, gRPC and WebSocket,
-// with bodies that stream. The caller's sidecar and the service's guard both stand on it.
+// with bodies that stream. The caller's proxy and the service's guard both stand on it.
+//
+// A [Server] takes calls, the handler from [New] passes them on, and an [Upstream] has the
+// connections to the service. [Resend] is the one place where a call is sent again.
 package relay
 
 import (
+	"context"
+	"errors"
 	"log/slog"
 	"net/http"
 	"net/http/httputil"
 	"net/url"
 	"strings"
 	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/requestpath"
 )
 
 // flushInterval bounds how long part of a body of known length is held back. A body
@@ -22,13 +29,26 @@ type Options struct {
 	Upstream  *url.URL
 	Transport http.RoundTripper
 	Log       *slog.Logger
+	// KeepHost gives the service the caller's Host header, in place of the upstream's host.
+	KeepHost bool
 	// Rewrite, if set, has the last word on a request.
 	Rewrite func(*httputil.ProxyRequest)
-	// ModifyResponse, if set, is that of [httputil.ReverseProxy].
-	ModifyResponse func(*http.Response) error
+	// ModifyResponse, if set, has the last word on an answer.
+	ModifyResponse func(*http.Response)
+	// Undelivered, if set, may add headers to the 502 for a call that no application has seen.
+	Undelivered func(http.ResponseWriter, *http.Request)
 	// ShowCause tells the caller why a call failed, and not only the log.
 	ShowCause bool
 }
+
+// A Cut, as the cause with which a request's context is cancelled, tells the caller why
+// the call ends: as its answer if it has none yet, and otherwise as gRPC's status.
+type Cut struct {
+	Status  int
+	Message string
+}
+
+func (c Cut) Error() string { return c.Message }
 
 // New returns a handler that sends each request to the upstream, and nowhere else.
 func New(o Options) http.Handler {
@@ -44,30 +64,38 @@ func New(o Options) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if IsGRPC(r) {
 			grpc.ServeHTTP(w, r)
-			return
+		} else {
+			plain.ServeHTTP(w, r)
 		}
-		_ = http.NewResponseController(w).EnableFullDuplex() // net/http's own server has it
-		w.Header()["Content-Type"] = nil                     // if the service names none, none is guessed
-		plain.ServeHTTP(w, r)
 	})
 }
 
 func (o Options) rewrite(r *httputil.ProxyRequest) {
-	r.Out.URL.RawQuery = r.In.URL.RawQuery // also the parameters that Go cannot parse
+	// The query keeps the parameters that Go cannot parse. A space can come in HTTP/2, and
+	// would end the target in HTTP/1.1.
+	r.Out.URL.RawQuery = strings.ReplaceAll(r.In.URL.RawQuery, " ", "%20")
 	r.SetURL(o.Upstream)
+	requestpath.Set(r.Out.URL, o.prefix()+requestpath.Sent(r.In.URL))
+	if o.KeepHost {
+		r.Out.Host = r.In.Host
+	}
 	// Other upgrades, such as to h2c or TLS, are offers about the caller's own connection.
 	// Passed on, one would open a tunnel whose requests are neither signed nor checked.
 	if !IsWebSocket(r.Out) {
 		r.Out.Header.Del("Connection")
 		r.Out.Header.Del("Upgrade")
 	}
-	if r.Out.Body != nil {
-		passBody(r.Out, r.In)
+	if r.Out.Body != nil && r.In.Trailer != nil {
+		// Their values arrive in the caller's own map, when the body has been read.
+		r.Out.Trailer, r.Out.ContentLength, r.Out.TransferEncoding = r.In.Trailer, -1, []string{"chunked"}
 	}
 	if o.Rewrite != nil {
 		o.Rewrite(r)
 	}
 }
+
+// prefix is the upstream's path, which goes before each request's.
+func (o Options) prefix() string { return strings.TrimSuffix(requestpath.Sent(o.Upstream), "/") }
 
 // IsWebSocket reports whether a request offers an upgrade to WebSocket, and no other.
 func IsWebSocket(r *http.Request) bool {
@@ -76,24 +104,29 @@ func IsWebSocket(r *http.Request) bool {
 }
 
 func (o Options) modifyResponse(response *http.Response) error {
-	if isUploading(response.Request) && response.StatusCode != http.StatusSwitchingProtocols {
-		response.Header.Set("Connection", "close")
-		if response.ProtoMajor == 2 {
-			response.Body = unawaitedBody{response.Body}
-		}
+	if location := response.Header["Location"]; len(location) == 1 {
+		location[0] = o.leadBack(location[0], response.Request)
+	}
+	if IsGRPC(response.Request) {
+		response.Body = &grpcBody{response.Body, response, o.Name}
 	}
 	if o.ModifyResponse != nil {
-		return o.ModifyResponse(response)
+		o.ModifyResponse(response)
 	}
 	return nil
 }
 
 func (o Options) fail(w http.ResponseWriter, r *http.Request, err error) {
+	if cut, ok := errors.AsType[Cut](context.Cause(r.Context())); ok {
+		Error(w, r, cut.Message, cut.Status)
+		return
+	}
 	if r.Context().Err() == nil {
 		o.Log.Error("request failed", "error", err)
 	}
-	if isUploading(r) {
-		w.Header().Set("Connection", "close")
+	CallOf(r).Verdict = Failed
+	if _, unseen := errors.AsType[*Unseen](err); unseen && o.Undelivered != nil {
+		o.Undelivered(w, r)
 	}
 	message := "the service did not answer"
 	if o.ShowCause {

@@ -3,7 +3,6 @@ package podfetch
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
@@ -24,15 +23,12 @@ const fetchTimeout = 30 * time.Second
 // Fetched is a credential with the key that was made for it.
 type Fetched struct {
 	holder.Holding
-	// Token is the credential as it was issued.
-	Token              string
-	RenewAt, ExpiresAt time.Time
+	RenewAt time.Time
 
 	revision string
 }
 
-// Fetch gets a new credential by the files in dir. It takes one member of a batch, since
-// each caller serves one audience.
+// Fetch gets a new credential by the files in dir. It takes one member of a batch.
 func Fetch(ctx context.Context, dir string, now func() time.Time) (*Fetched, error) {
 	f, err := readFolder(dir)
 	if err != nil {
@@ -111,9 +107,8 @@ func receive(response vci.CredentialResponse, key *sdjwt.PrivateKey, now time.Ti
 	if err != nil {
 		return nil, err
 	}
-	exp, _ := credential.Claims()["exp"].(json.Number)
-	seconds, _ := exp.Int64() // zero has expired
-	fetched := &Fetched{Holding: holder.Holding{Credential: credential, Key: key}, Token: token, ExpiresAt: time.Unix(seconds, 0)}
+	fetched := &Fetched{Holding: holder.NewHolding(token, credential)}
+	fetched.Key = key
 	if !now.Before(fetched.ExpiresAt) {
 		return nil, sdjwt.Expired.Errorf("it has no exp, or has expired already; check this node's clock")
 	}

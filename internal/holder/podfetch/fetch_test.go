@@ -11,7 +11,6 @@ import (
 	"net/http/httptest"
 	"os"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -145,9 +144,7 @@ func (r *rig) answer(prefix string, status int, body string, header ...string) {
 }
 
 func (r *rig) source() holder.Source {
-	s := must(NewSource(holder.Choice{Dir: r.mount.Dir, Audience: "a"}, r.now, slog.New(slog.NewTextHandler(r, nil))))
-	r.Cleanup(func() { runtime.KeepAlive(s) })
-	return s
+	return must(NewMount(r.Context(), r.mount.Dir, r.now, slog.New(slog.NewTextHandler(r, nil))).Source(holder.Choice{Audience: "a"}))
 }
 
 func (r *rig) current(s holder.Source) *holder.Holding {
@@ -300,15 +297,24 @@ func TestServicesCauseFetchesOnlyForTheCredentialsFaultsAndSlowly(t *testing.T) 
 	challenge := func(reason sdjwt.Reason) string {
 		return `Bearer error="invalid_token", error_description="` + string(reason) + `"`
 	}
-	first := r.current(s)
-	for _, innocent := range []string{"", "Bearer", challenge(sdjwt.Replayed), challenge(sdjwt.KeyBindingInvalid)} {
-		s.Refused(first, innocent)
+	for text, want := range map[string]bool{
+		"": false, "Bearer": false, challenge(sdjwt.Replayed): false, challenge(sdjwt.KeyBindingInvalid): false,
+		challenge(sdjwt.Revoked): true, challenge(sdjwt.UntrustedIssuer): true,
+	} {
+		if holder.BlamesCredential(text) != want {
+			t.Errorf("%s blames the credential: %t", text, !want)
+		}
 	}
-	r.staysAt(1)
-	s.Refused(first, challenge(sdjwt.Revoked))
-	r.until("it fetches anew", func() bool { return r.current(s) != first })
-	s.Refused(r.current(s), challenge(sdjwt.UntrustedIssuer))
-	s.Refused(first, challenge(sdjwt.Revoked)) // a slow answer must not take that one's place
+	first := r.current(s)
+	if s.Refused(first); !s.HasNewer(t.Context(), first, r.now()) || r.current(s) == first {
+		t.Fatal("it has not fetched anew")
+	}
+	second := r.current(s)
+	s.Refused(second)
+	s.Refused(first) // a slow answer must not take that one's place
+	if s.HasNewer(t.Context(), second, r.now()) {
+		t.Error("it has fetched again at once")
+	}
 	r.staysAt(2)
 	r.step(10 * time.Second)
 	r.until("it fetches once more", func() bool { return r.issued.Load() == 3 })
@@ -319,7 +325,7 @@ func TestARefusalThatLastsCausesEverFewerFetches(t *testing.T) {
 	s := r.source()
 	refuse := func() *holder.Holding {
 		held := r.current(s)
-		s.Refused(held, `Bearer error_description="UntrustedIssuer"`)
+		s.Refused(held)
 		return held
 	}
 	for _, pause := range []time.Duration{0, 10 * time.Second, 20 * time.Second, 40 * time.Second} {
@@ -363,11 +369,15 @@ func TestASourceFollowsAChangeOfBinding(t *testing.T) {
 	r.until("it takes the Secret's again", func() bool { return r.current(s).Key.ID != fetched.Key.ID })
 }
 
-func TestASourceThatIsGarbageStopsFetching(t *testing.T) {
+func TestAMountStopsFetchingWithItsContext(t *testing.T) {
 	r := newRig(t)
-	r.current(must(NewSource(holder.Choice{Dir: r.mount.Dir}, r.now, slog.New(slog.DiscardHandler))))
+	ctx, stop := context.WithCancel(t.Context())
+	m := NewMount(ctx, r.mount.Dir, r.now, slog.New(slog.DiscardHandler))
+	if r.current(must(m.Source(holder.Choice{Audience: "a"}))) != r.current(must(m.Source(holder.Choice{Audience: "b"}))) {
+		t.Error("two sources of one mount have a credential each")
+	}
+	stop()
 	r.until("it stops", func() bool {
-		runtime.GC()
 		before := r.issued.Load()
 		r.step(time.Hour)
 		time.Sleep(2 * lookInterval)

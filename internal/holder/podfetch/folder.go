@@ -1,7 +1,7 @@
 // Package podfetch fetches a pod's own credential from the controller, by OpenID4VCI 1.0.
 // The holder's key is made for each fetch, and is never written anywhere.
 //
-// Start at [Fetch], which fetches once. [NewSource] keeps a credential fresh.
+// Start at [Fetch], which fetches once. A [Mount] keeps a credential fresh.
 package podfetch
 
 import (
@@ -13,7 +13,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/origin"
 )
 
 // Recognises reports whether a folder is one to fetch by. It may hold only the token so far,

@@ -9,6 +9,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/backoff"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -20,6 +21,8 @@ const (
 	// too, since each token counts against the namespace's cap until it expires.
 	firstDoubtPause = 10 * time.Second
 	maxDoubtPause   = 15 * time.Minute
+	// newerWait is how long a refused call waits for the credential that replaces its own.
+	newerWait = 10 * time.Second
 	// remindInterval is how often to log a failure that lasts.
 	remindInterval = time.Minute
 )
@@ -29,9 +32,10 @@ var ErrWaiting = errors.New("waiting for the pod's first credential")
 
 // A renewer fetches in the background, so that a request only waits if there is nothing to show.
 type renewer struct {
-	dir string
-	now func() time.Time
-	log *slog.Logger
+	dir  string
+	now  func() time.Time
+	log  *slog.Logger
+	stop context.CancelFunc
 
 	state   atomic.Pointer[state]
 	doubted atomic.Pointer[holder.Holding] // the last that a service found no longer good
@@ -44,12 +48,14 @@ type state struct {
 	failure error    // of the last fetch
 	// obsolete says that the last fetch found the folder to be no longer one to fetch by.
 	obsolete bool
+	doubts   doubts
 	replaced chan struct{}
 }
 
 func startRenewer(ctx context.Context, dir string, now func() time.Time, log *slog.Logger) *renewer {
 	r := &renewer{dir: dir, now: now, log: log, nudges: make(chan struct{}, 1)}
 	r.state.Store(&state{replaced: make(chan struct{})})
+	ctx, r.stop = context.WithCancel(ctx)
 	go r.run(ctx)
 	return r
 }
@@ -60,7 +66,7 @@ func (r *renewer) run(ctx context.Context) {
 	defer ticker.Stop()
 	for {
 		if revision := revisionOf(r.dir); pace.allows(revision) {
-			if cause := r.causeToFetch(revision, &pace); cause != "" {
+			if cause := r.causeToFetch(revision); cause != "" {
 				r.fetch(ctx, cause, revision, &pace)
 			}
 		}
@@ -73,12 +79,11 @@ func (r *renewer) run(ctx context.Context) {
 	}
 }
 
-// A pace keeps failures and doubts from causing a stream of fetches.
+// A pace keeps failures from causing a stream of fetches.
 type pace struct {
 	failures          int
 	failedRevision    string
 	retryAt, loggedAt time.Time // by real time, as load goes
-	doubts            doubts
 }
 
 // doubts counts the credentials in a row that were fetched because a service had refused the last.
@@ -88,7 +93,7 @@ type doubts struct {
 }
 
 func (d doubts) allow(now time.Time) bool {
-	return now.Sub(d.last).Abs() >= min(firstDoubtPause<<min(max(d.count-1, 0), 10), maxDoubtPause)
+	return now.Sub(d.last).Abs() >= backoff.Doubling(d.count, firstDoubtPause, maxDoubtPause)
 }
 
 // after returns the count after an attempt. A credential that went unrefused for long ends the row.
@@ -110,15 +115,16 @@ func (p *pace) allows(revision string) bool {
 const causeDoubted = "a service refused it"
 
 // causeToFetch returns "" if the credential is good as it is.
-func (r *renewer) causeToFetch(revision string, p *pace) string {
-	switch held, now := r.state.Load().held, r.now(); {
+func (r *renewer) causeToFetch(revision string) string {
+	s := r.state.Load()
+	switch held, now := s.held, r.now(); {
 	case held == nil:
 		return "there was none"
 	case held.revision != revision:
 		return "the revision has changed"
 	case !now.Before(held.RenewAt):
 		return "it is time to renew"
-	case r.doubted.Load() == &held.Holding && p.doubts.allow(now):
+	case r.doubted.Load() == &held.Holding && s.doubts.allow(now):
 		return causeDoubted
 	}
 	return ""
@@ -127,11 +133,12 @@ func (r *renewer) causeToFetch(revision string, p *pace) string {
 func (r *renewer) fetch(ctx context.Context, cause, revision string, p *pace) {
 	before, started := r.state.Load(), r.now()
 	fetched, err := Fetch(ctx, r.dir, r.now)
+	doubts := before.doubts
 	if cause == causeDoubted {
-		p.doubts = p.doubts.after(err == nil, started)
+		doubts = doubts.after(err == nil, started)
 	}
 	if err == nil {
-		*p = pace{doubts: p.doubts}
+		*p = pace{}
 		r.log.Info("fetched a credential", "cause", cause, "expires", fetched.ExpiresAt.UTC())
 	} else {
 		p.failures++
@@ -141,7 +148,7 @@ func (r *renewer) fetch(ctx context.Context, cause, revision string, p *pace) {
 			r.warn(before.held, err)
 		}
 	}
-	r.state.Store(&state{held: cmp.Or(fetched, before.held), failure: err, obsolete: err != nil && !Recognises(r.dir), replaced: make(chan struct{})})
+	r.state.Store(&state{held: cmp.Or(fetched, before.held), failure: err, obsolete: err != nil && !Recognises(r.dir), doubts: doubts, replaced: make(chan struct{})})
 	close(before.replaced)
 }
 
@@ -160,8 +167,8 @@ func (r *renewer) nudge() {
 	}
 }
 
-// current waits for the first credential, and for a fetch that has yet to fail.
-func (r *renewer) current(ctx context.Context, now time.Time) (*holder.Holding, error) {
+// Current waits for the first credential, and for a fetch that has yet to fail.
+func (r *renewer) Current(ctx context.Context, now time.Time) (*holder.Holding, error) {
 	s := r.state.Load()
 	if s.isGood(now) {
 		return &s.held.Holding, nil
@@ -195,9 +202,23 @@ func (s *state) lack() error {
 	return fmt.Errorf("%w: %w", ErrWaiting, cause)
 }
 
-// doubt asks for another credential in place of held.
-func (r *renewer) doubt(held *holder.Holding) {
+// Refused asks for another credential in place of held.
+func (r *renewer) Refused(held *holder.Holding) {
 	if current := r.state.Load().held; current != nil && held == &current.Holding && r.doubted.Swap(held) != held {
 		r.nudge()
 	}
+}
+
+// HasNewer waits for the fetch that [renewer.Refused] has asked for, unless that is held back.
+func (r *renewer) HasNewer(ctx context.Context, held *holder.Holding, now time.Time) bool {
+	s := r.state.Load()
+	if s.held != nil && held == &s.held.Holding && s.failure == nil && s.doubts.allow(now) {
+		select {
+		case <-s.replaced:
+		case <-ctx.Done():
+		case <-time.After(newerWait):
+		}
+		s = r.state.Load()
+	}
+	return s.held != nil && held != &s.held.Holding
 }

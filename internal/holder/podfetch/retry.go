@@ -3,9 +3,9 @@ package podfetch
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
 	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/backoff"
 	vci "github.com/sdjwt-operator/sdjwt-operator/internal/exchange/openid4vci"
 )
 
@@ -44,8 +44,7 @@ func pauseAfter(failures int, err error) time.Duration {
 	if isRefusal(err) {
 		limit = maxRefusedPause
 	}
-	pause := min(firstPause<<min(failures-1, 10), limit)
-	pause -= rand.N(pause / 2)
+	pause := backoff.Pause(failures, firstPause, limit)
 	if refusal, ok := errors.AsType[*vci.Error](err); ok {
 		pause += refusal.RetryAfter
 	}
@@ -66,10 +65,8 @@ func FetchPatiently(ctx context.Context, dir string, now func() time.Time, waiti
 			told = err.Error()
 			waiting(err)
 		}
-		select {
-		case <-ctx.Done():
+		if backoff.Sleep(ctx, pause) != nil {
 			return nil, err
-		case <-time.After(pause):
 		}
 	}
 }

@@ -4,37 +4,56 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"runtime"
-	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
-	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
 // ErrOwnKey refuses a key that was given for a folder to fetch by.
 var ErrOwnKey = errors.New("the folder is that of a credential with the binding Pod, whose key is made in memory; give no key")
 
-// A source serves a folder of either kind, and follows it when the SDCredential's binding changes.
-type source struct {
-	choice  holder.Choice
-	mounted holder.Source
-	now     func() time.Time
-	log     *slog.Logger
+// A Mount is a credential's folder of either kind, and follows it when the SDCredential's binding
+// changes. While it is one to fetch by, all its sources share one credential.
+type Mount struct {
+	dir   string
+	start func() *renewer
 
 	switching sync.Mutex
 	renewer   atomic.Pointer[renewer] // nil while the folder holds the credential
-	stop      context.CancelFunc
 }
 
-// NewSource returns the source for a folder. If that is one to fetch by, it fetches in the
-// background from its first use until it is garbage.
-func NewSource(c holder.Choice, now func() time.Time, log *slog.Logger) (holder.Source, error) {
+// NewMount returns a mount that fetches in the background, from its first use until ctx ends.
+func NewMount(ctx context.Context, dir string, now func() time.Time, log *slog.Logger) *Mount {
+	return &Mount{dir: dir, start: func() *renewer { return startRenewer(ctx, dir, now, log) }}
+}
+
+// follow starts or stops fetching to suit the folder.
+func (m *Mount) follow() *renewer {
+	m.switching.Lock()
+	defer m.switching.Unlock()
+	switch r, fetches := m.renewer.Load(), Recognises(m.dir); {
+	case r == nil && fetches:
+		m.renewer.Store(m.start())
+	case r != nil && !fetches:
+		r.stop()
+		m.renewer.Store(nil)
+	}
+	return m.renewer.Load()
+}
+
+// Source returns the source of one credential. It sets the choice's Dir.
+func (m *Mount) Source(c holder.Choice) (holder.Source, error) {
+	c.Dir = m.dir
 	mounted, err := holder.NewMounted(c)
-	return &source{choice: c, mounted: mounted, now: now, log: log}, err
+	return &source{Mount: m, mounted: mounted, hasKey: c.Key != nil}, err
+}
+
+type source struct {
+	*Mount
+	mounted holder.Source
+	hasKey  bool
 }
 
 func (s *source) Current(ctx context.Context, now time.Time) (*holder.Holding, error) {
@@ -42,55 +61,26 @@ func (s *source) Current(ctx context.Context, now time.Time) (*holder.Holding, e
 	if r != nil && r.state.Load().obsolete {
 		r = s.follow()
 	}
-	held, err := s.current(ctx, r, now)
-	if err != nil {
-		if next := s.follow(); next != r {
-			return s.current(ctx, next, now)
-		}
-	}
-	return held, err
-}
-
-func (s *source) current(ctx context.Context, r *renewer, now time.Time) (*holder.Holding, error) {
-	if r != nil {
-		return r.current(ctx, now)
-	}
-	held, err := s.mounted.Current(ctx, now)
-	if err != nil && s.choice.Key != nil && Recognises(s.choice.Dir) {
+	held, err := s.from(r).Current(ctx, now)
+	switch {
+	case err == nil:
+	case s.hasKey && Recognises(s.dir):
 		return nil, ErrOwnKey
+	case !s.hasKey && s.follow() != r:
+		return s.from(s.renewer.Load()).Current(ctx, now)
 	}
 	return held, err
 }
 
-// follow starts or stops fetching to suit the folder.
-func (s *source) follow() *renewer {
-	s.switching.Lock()
-	defer s.switching.Unlock()
-	switch r, fetches := s.renewer.Load(), s.choice.Key == nil && Recognises(s.choice.Dir); {
-	case r == nil && fetches:
-		ctx, stop := context.WithCancel(context.Background())
-		runtime.AddCleanup(s, func(stop context.CancelFunc) { stop() }, stop)
-		s.stop = stop
-		s.renewer.Store(startRenewer(ctx, s.choice.Dir, s.now, s.log))
-	case r != nil && !fetches:
-		s.stop()
-		s.renewer.Store(nil)
+func (s *source) from(r *renewer) holder.Source {
+	if r == nil {
+		return s.mounted
 	}
-	return s.renewer.Load()
+	return r
 }
 
-// staleReasons are those that a new credential can cure.
-var staleReasons = []sdjwt.Reason{
-	sdjwt.Expired, sdjwt.NotYetValid, sdjwt.Revoked, sdjwt.Suspended, sdjwt.StatusUnknown, sdjwt.UntrustedIssuer, sdjwt.BadSignature,
-}
+func (s *source) Refused(held *holder.Holding) { s.from(s.renewer.Load()).Refused(held) }
 
-// Refused fetches anew if the verifier's reason, which is the challenge's error_description,
-// lays the fault on the credential.
-func (s *source) Refused(held *holder.Holding, challenge string) {
-	names := func(reason sdjwt.Reason) bool {
-		return strings.Contains(challenge, `error_description="`+string(reason)+`"`)
-	}
-	if r := s.renewer.Load(); r != nil && slices.ContainsFunc(staleReasons, names) {
-		r.doubt(held)
-	}
+func (s *source) HasNewer(ctx context.Context, held *holder.Holding, now time.Time) bool {
+	return s.from(s.renewer.Load()).HasNewer(ctx, held, now)
 }

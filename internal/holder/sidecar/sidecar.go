@@ -1,34 +1,38 @@
-// Package sidecar is a reverse proxy to one service, for the programs beside it.
+// Package sidecar is a reverse proxy that presents a credential, for the programs beside it.
+// A [Proxy] leads to one service, and [Services] runs one for each that the credential lists.
 package sidecar
 
 import (
-	"cmp"
 	"log/slog"
 	"net/http"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strings"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/origin"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
 )
+
+// AnyOrigin, among a proxy's allowed origins, stands for all.
+const AnyOrigin = "*"
 
 // A Proxy sends each request to Upstream, and nowhere else.
 type Proxy struct {
 	Upstream  *url.URL
 	Transport http.RoundTripper
-	Log       *slog.Logger
+	// AllowedOrigins are those of the web pages whose requests are served.
+	AllowedOrigins []string
+	Log            *slog.Logger
 }
 
 // Handler serves the requests that may borrow the workload's name.
 func (p *Proxy) Handler() http.Handler {
-	proxy := relay.New(relay.Options{
-		Name: "sdjwt proxy", Upstream: p.Upstream, Transport: p.Transport, Log: p.Log,
-		ModifyResponse: p.keepRedirectHere, ShowCause: true,
-	})
+	proxy := relay.New(relay.Options{Name: "sdjwt proxy", Upstream: p.Upstream, Transport: p.Transport, Log: p.Log, ShowCause: true})
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if reason := refusal(r); reason != "" {
+		if reason := p.refusal(r); reason != "" {
 			p.Log.Warn("request refused", "reason", reason)
+			relay.CallOf(r).Verdict = relay.Refused
 			relay.Error(w, r, "sdjwt proxy: "+reason, http.StatusForbidden)
 			return
 		}
@@ -37,7 +41,7 @@ func (p *Proxy) Handler() http.Handler {
 }
 
 // refusal says why a request may not borrow the workload's name, or is "".
-func refusal(r *http.Request) string {
+func (p *Proxy) refusal(r *http.Request) string {
 	host := (&url.URL{Host: r.Host}).Hostname()
 	address, _ := netip.ParseAddr(host)
 	site, page := r.Header.Get("Sec-Fetch-Site"), r.Header.Get("Origin")
@@ -49,27 +53,10 @@ func refusal(r *http.Request) string {
 	case !address.IsValid() && !origin.IsLoopback(host), address.Unmap().IsUnspecified():
 		// A web page can point a name of its own here, or reach loopback as 0.0.0.0.
 		return "the Host header must be localhost or the proxy's IP address"
+	case slices.Contains(p.AllowedOrigins, AnyOrigin), slices.Contains(p.AllowedOrigins, page):
 	case site != "" && site != "none" && site != "same-origin", page != "" && page != "http://"+r.Host:
-		return "requests from web pages are not served"
+		return "requests from web pages are not served; if the application passes its caller's Origin or Sec-Fetch-Site on, " +
+			"allow that with --allow-origin, or the pod's annotation sdjwt.dev/allow-origin"
 	}
 	return ""
-}
-
-// keepRedirectHere makes a redirect below the upstream's path relative, so that the
-// caller follows it through the proxy. Others within the service become absolute, or
-// the proxy would put that path before them.
-func (p *Proxy) keepRedirectHere(response *http.Response) error {
-	if target, _ := response.Location(); target != nil && origin.Same(target, p.Upstream) {
-		response.Header.Set("Location", p.throughProxy(target))
-	}
-	return nil
-}
-
-func (p *Proxy) throughProxy(target *url.URL) string {
-	rest, below := strings.CutPrefix(target.EscapedPath(), strings.TrimSuffix(p.Upstream.EscapedPath(), "/"))
-	if rest = cmp.Or(rest, "/"); !below || !strings.HasPrefix(rest, "/") || strings.HasPrefix(rest, "//") {
-		return target.String()
-	}
-	tail := url.URL{RawQuery: target.RawQuery, Fragment: target.Fragment, RawFragment: target.RawFragment}
-	return rest + tail.String()
 }

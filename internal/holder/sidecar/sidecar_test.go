@@ -34,9 +34,11 @@ func start(t *testing.T, drain time.Duration, service http.HandlerFunc) *rig {
 	t.Cleanup(r.upstream.Close)
 	upstream, err := url.Parse(r.upstream.URL + "/api")
 	r.must(err)
+	transport, err := relay.NewUpstream(r.upstream.URL, relay.NewTransport())
+	r.must(err)
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	r.must(err)
-	proxy := &sidecar.Proxy{Upstream: upstream, Transport: r.upstream.Client().Transport, Log: slog.New(slog.DiscardHandler)}
+	proxy := &sidecar.Proxy{Upstream: upstream, Transport: transport, Log: slog.New(slog.DiscardHandler)}
 	server := relay.Server{Handler: proxy.Handler(), Log: proxy.Log, Drain: drain}
 	ctx, stop := context.WithCancel(t.Context())
 	done := make(chan error, 1)

@@ -8,10 +8,8 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"fmt"
 	"log/slog"
 	"net/http"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -32,6 +30,8 @@ type Options struct {
 	// Open are the paths that need no presentation. One that ends in a slash stands for
 	// all below it too, unless it is the root.
 	Open []string
+	// KeepAuthorization passes Authorization on whenever it did not carry the presentation.
+	KeepAuthorization bool
 	// WantClaims makes the claims known to [ClaimsFrom].
 	WantClaims bool
 	// Log is told why the verifier gave no verdict.
@@ -50,11 +50,8 @@ func New(o Options) (*Guard, error) {
 	open := make([]string, len(o.Open))
 	for i, path := range o.Open {
 		var err error
-		if open[i], err = requestpath.Parse(path); err != nil {
-			return nil, fmt.Errorf("%q cannot be open: %w", path, err)
-		}
-		if strings.ContainsAny(path, "?*") {
-			return nil, fmt.Errorf("%q cannot be open: give a path with no query or wildcard, and end it with / to open all below it", path)
+		if open[i], err = requestpath.ParseOpen(path); err != nil {
+			return nil, err
 		}
 	}
 	o.Open = open
@@ -70,10 +67,11 @@ func New(o Options) (*Guard, error) {
 func (g *Guard) Wrap(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if g.isOpen(r) {
-			next.ServeHTTP(w, admit(r, g.verifier.mappedHeaders(r.Context())))
+			relay.CallOf(r).Verdict = relay.Open
+			next.ServeHTTP(w, g.admit(r, g.verifier.mappedHeaders(r.Context())))
 			return
 		}
-		answer, refused, err := g.verifier.judge(r, g.options.WantClaims)
+		answer, refused, err := g.verifier.judge(r, g.options.WantClaims || g.mayKeepAuthorization(r.Header))
 		switch {
 		case err != nil:
 			if r.Context().Err() == nil {
@@ -83,7 +81,7 @@ func (g *Guard) Wrap(next http.Handler) http.Handler {
 		case refused != nil:
 			refused.write(w, r)
 		default:
-			next.ServeHTTP(w, admit(r, answer))
+			next.ServeHTTP(w, g.admit(r, answer))
 		}
 	})
 }
@@ -98,26 +96,25 @@ func (g *Guard) isOpen(r *http.Request) bool {
 	})
 }
 
-// pathOf returns the path as it was sent, and is never empty. EscapedPath alone would
-// decode %2F in a path that has any character that should have been encoded.
-func pathOf(r *http.Request) string {
-	if decoded, err := url.PathUnescape(r.URL.RawPath); err == nil && decoded == r.URL.Path && decoded != "" {
-		return strings.ReplaceAll(r.URL.RawPath, " ", "%20") // a header would lose a space at its end
-	}
-	return cmp.Or(r.URL.EscapedPath(), "*")
+// pathOf returns the path as it was sent, and is never empty.
+func pathOf(r *http.Request) string { return cmp.Or(requestpath.Sent(r.URL), "*") }
+
+// An admission is the verdict on a request that was let through.
+type admission struct {
+	guardapi.Answer
+	presentation string
 }
 
-type answerKey struct{}
+type admissionKey struct{}
 
-// answerIn returns what the verifier said about a request that was admitted.
-func answerIn(ctx context.Context) guardapi.Answer {
-	answer, _ := ctx.Value(answerKey{}).(guardapi.Answer)
-	return answer
+func admissionIn(ctx context.Context) admission {
+	admitted, _ := ctx.Value(admissionKey{}).(admission)
+	return admitted
 }
 
 // ClaimsFrom returns the verified claims of the request that ctx belongs to, if it has any.
 func ClaimsFrom(ctx context.Context) (sdjwt.Claims, bool) {
-	claims, err := jsonvalue.ParseObject(answerIn(ctx).Claims)
+	claims, err := jsonvalue.ParseObject(admissionIn(ctx).Claims)
 	return claims, err == nil
 }
 
@@ -139,6 +136,8 @@ var unavailable = refusal{
 
 func (f refusal) write(w http.ResponseWriter, r *http.Request) {
 	header := w.Header()
+	relay.CallOf(r).Verdict = string(f.Reason)
+	guardapi.MarkNotPassedOn(header, f.Reason, guardapi.Presentation(r.Header))
 	if f.challenge != "" { // a caller's sidecar reads it for gRPC too
 		header.Set("WWW-Authenticate", f.challenge)
 	}

@@ -179,7 +179,7 @@ func TestAMistakeShowsAtTheStart(t *testing.T) {
 
 func TestTheProxyKeepsTheHostAndLetsAPolicyMapForwardedHeaders(t *testing.T) {
 	service := httptest.NewServer(http.HandlerFunc(listHeaders))
-	upstream, err := relay.NewUpstream(service.URL, &http.Transport{})
+	upstream, err := relay.NewUpstream(service.URL, relay.NewTransport())
 	must(t, err)
 	r := newRig(t, inTurn(t, says(200, `{"allow":true,"headers":{"X-Team":"","X-Forwarded-For":"billing","X-Forwarded-Host":""}}`)))
 	proxy := r.guard.Proxy(upstream)

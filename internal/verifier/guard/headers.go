@@ -3,6 +3,7 @@ package guard
 import (
 	"context"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -10,10 +11,10 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 )
 
-// withheld never reach the service. The first holds the presentation. With the others,
+// withheld never reach the service. The first two may hold the presentation. With the others,
 // some frameworks would serve another method or path than the one that was judged.
 var withheld = []string{
-	"Authorization",
+	"Authorization", guardapi.PresentationHeader,
 	"X-Http-Method", "X-Http-Method-Override", "X-Method-Override", "X-Original-Url", "X-Rewrite-Url",
 }
 
@@ -21,14 +22,19 @@ var withheld = []string{
 var unmappable = []string{"Content-Encoding", "Content-Length", "Content-Type", "Te"}
 
 // admit returns a copy of the request as the service may see it.
-func admit(r *http.Request, answer guardapi.Answer) *http.Request {
+func (g *Guard) admit(r *http.Request, answer guardapi.Answer) *http.Request {
 	keep := func(name string) bool { return isClients(name, answer.Headers) }
-	admitted := r.WithContext(context.WithValue(r.Context(), answerKey{}, answer))
+	admitted := r.WithContext(context.WithValue(r.Context(), admissionKey{}, admission{answer, guardapi.Presentation(r.Header)}))
 	admitted.Header = make(http.Header, len(r.Header)+len(answer.Headers))
 	for name, values := range r.Header {
 		if keep(name) {
 			admitted.Header[name] = values
 		}
+	}
+	// A token that has passed was a presentation, whatever it looks like.
+	own, presentedBeside := r.Header["Authorization"], r.Header[guardapi.PresentationHeader] != nil
+	if own != nil && (presentedBeside || g.mayKeepAuthorization(r.Header) && answer.Claims == nil) {
+		admitted.Header["Authorization"] = own
 	}
 	// A proxy further on would drop the headers that Connection names.
 	if options, ok := admitted.Header["Connection"]; ok {
@@ -45,6 +51,16 @@ func admit(r *http.Request, answer guardapi.Answer) *http.Request {
 	setMapped(admitted.Header, answer.Headers)
 	return admitted
 }
+
+// mayKeepAuthorization reports whether a call has only an Authorization, which could be the
+// caller's own. An SD-JWT never is: one that was not used up would be good for the service to replay.
+func (g *Guard) mayKeepAuthorization(header http.Header) bool {
+	own := header["Authorization"]
+	return g.options.KeepAuthorization && own != nil && header[guardapi.PresentationHeader] == nil && !slices.ContainsFunc(own, startsSDJWT.MatchString)
+}
+
+// startsSDJWT matches a JWT that a tilde follows.
+var startsSDJWT = regexp.MustCompile(`\bey[\w-]+\.[\w-]+\.[\w-]*~`)
 
 // isClients reports whether a client may send the service a header of this name. While
 // the mapped headers are not known, which nil stands for, almost any could be one.

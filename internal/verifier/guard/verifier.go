@@ -46,7 +46,7 @@ func (v *verifier) judge(r *http.Request, wantClaims bool) (guardapi.Answer, *re
 	ctx, cancel := context.WithTimeout(r.Context(), verdictTimeout)
 	defer cancel()
 	call := http.Header{
-		"Authorization":       r.Header["Authorization"],
+		"Authorization":       {"Bearer " + guardapi.Presentation(r.Header)},
 		guardapi.MethodHeader: {r.Method},
 		guardapi.PathHeader:   {pathOf(r)},
 	}

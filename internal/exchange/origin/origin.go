@@ -12,10 +12,11 @@ var defaultPorts = map[string]string{"http": "80", "https": "443"}
 
 // Same reports whether a and b have one scheme, host and port.
 func Same(a, b *url.URL) bool {
-	return a.Scheme == b.Scheme && lower(a.Hostname()) == lower(b.Hostname()) && port(a) == port(b)
+	return a.Scheme == b.Scheme && lower(a.Hostname()) == lower(b.Hostname()) && Port(a) == Port(b)
 }
 
-func port(u *url.URL) string { return cmp.Or(u.Port(), defaultPorts[u.Scheme]) }
+// Port returns the port of a URL, or that of its scheme.
+func Port(u *url.URL) string { return cmp.Or(u.Port(), defaultPorts[u.Scheme]) }
 
 // IsLoopback reports whether host, which has no port, is localhost or a loopback
 // address. It asks no DNS server.

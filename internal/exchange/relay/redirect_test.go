@@ -1,25 +1,29 @@
-package sidecar
+package relay
 
 import (
+	"net/http"
 	"net/url"
 	"strings"
 	"testing"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/holder/origin"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/origin"
 )
 
 func FuzzARedirectKeepsItsTarget(f *testing.F) {
 	for _, seed := range []string{"/api/next?a=1#b", "/api", "/apiary", "/api//other.example", `/api/\other.example`, "next", "../a%2Fb"} {
 		f.Add(seed)
 	}
-	p, local := &Proxy{Upstream: &url.URL{Scheme: "https", Host: "service.example", Path: "/api"}}, &url.URL{Scheme: "http", Host: "localhost"}
+	p, local := Options{Upstream: &url.URL{Scheme: "https", Host: "service.example", Path: "/api"}}, &url.URL{Scheme: "http", Host: "localhost"}
 	f.Fuzz(func(t *testing.T, location string) {
 		target, err := p.Upstream.Parse(location)
 		if err != nil || !origin.Same(target, p.Upstream) {
 			return
 		}
-		rewritten := p.throughProxy(target)
-		if rewritten == target.String() {
+		rewritten := p.leadBack(location, &http.Request{URL: p.Upstream})
+		if reference, _ := url.Parse(rewritten); reference != nil && reference.Host != "" {
+			if whole, _ := p.Upstream.Parse(rewritten); !origin.Same(whole, target) || whole.Path != target.Path {
+				t.Fatalf("%q became %q", target, rewritten)
+			}
 			return
 		}
 		next, err := local.Parse(rewritten)
