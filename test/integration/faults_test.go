@@ -181,9 +181,9 @@ func TestNothingIsLostOrGrowsAmongHostileNeighbours(t *testing.T) {
 				t.Errorf("%d acts cost %d writes, %d tokens and %d lists", steps, writes, tokens, lists)
 			}
 			t.Logf("%d writes", writes)
-			quiet()
+			w.settle()
 			w.api.drain()
-			quiet()
+			w.lookAgain()
 			w.wroteAtMost(5, "")
 		})
 	}

@@ -20,7 +20,7 @@ func (w *world) setRule(rule string) {
 }
 
 func TestAMistypedRuleSuspendsAndOnlyItsGracePeriodRevokes(t *testing.T) {
-	w := newWorld(t)
+	w := newClusterWorld(t)
 	w.addKey("")
 	w.setRule("claims.team == 'shop'")
 	tokens, home := w.twoRevisions("tenant/billing"), w.issue("billing", "")
@@ -70,7 +70,7 @@ func TestAWiderRuleCostsNoTokenWhoseSpecIsBroken(t *testing.T) {
 					w.stop()
 				case "widen":
 					w.patch(w.keyRef("corp"), `spec: {grants: [{namespaces: [$tenant], rule: "claims.team in ['shop', 'search']"}]}`)
-					quiet()
+					w.settle()
 				case "delete":
 					w.delete(w.secretRef("tenant/source"))
 					reason = v1alpha1.ReasonSourceMissing
@@ -82,7 +82,7 @@ func TestAWiderRuleCostsNoTokenWhoseSpecIsBroken(t *testing.T) {
 			w.start()
 			w.nudge(w.credentialRef("tenant/billing"))
 			w.await("tenant/billing", reason)
-			quiet()
+			w.settle()
 			w.expect(valid, token)
 			w.setRule("claims.team == 'search'")
 			w.expect(sdjwt.Revoked, token)
@@ -98,7 +98,7 @@ func TestAnUnwatchedTenantKeepsItsTokensUntilItsGrantGoes(t *testing.T) {
 	w.options.Namespaces = []string{w.home}
 	w.start()
 	w.until("the list is closed", func() bool { return w.lists()[0].Spec.Closed })
-	quiet()
+	w.settle()
 	w.expect(valid, tokens...)
 
 	w.patch(w.keyRef("corp"), "spec: {grants: null}")

@@ -47,10 +47,12 @@ func TestTwoControllersOfOneNameLoseNoToken(t *testing.T) {
 	}
 	w.patch(w.credentialRef("c5"), "spec: {state: Suspended}")
 	w.expect(sdjwt.Suspended, tokens[21:]...)
-	quiet()
+	w.settle()
+	twin.settle()
 	w.api.drain()
 	twin.api.drain()
-	quiet()
+	w.lookAgain()
+	twin.lookAgain()
 	w.wroteAtMost(2, "")
 	twin.wroteAtMost(2, "")
 	if w.expect(valid, tokens[:21]...); len(w.lists()) > 3 {
@@ -64,7 +66,7 @@ func TestAnInstallLeavesTheStatusOfAnotherInstallsCredentialAlone(t *testing.T) 
 	w.issue("tenant/billing", "duration: 30m")
 	w.options.Namespaces = []string{w.tenant}
 	second := w.secondController("second")
-	quiet()
+	second.settle()
 	second.wroteAtMost(0, "")
 
 	w.stop()
@@ -74,12 +76,14 @@ func TestAnInstallLeavesTheStatusOfAnotherInstallsCredentialAlone(t *testing.T) 
 
 // Such a status has no renewal time, by which one could tell that another install keeps it up.
 func TestAnInstallDoesNotFightOverTheStatusOfAnotherInstallsPods(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods, grants: [{namespaces: [$tenant]}]")
 	w.offer("tenant/billing", "")
 	w.options.Namespaces, w.options.Issuance = []string{w.tenant}, nil
 	second := w.secondController("second")
-	quiet()
+	second.settle()
+	w.settle()
+	second.lookAgain()
 	second.wroteAtMost(1, "sdcredentials")
 	w.await("tenant/billing", v1alpha1.ReasonIssued)
 
@@ -97,7 +101,7 @@ func TestAStandbyDoesNotSpinOnAnotherInstallsDamagedList(t *testing.T) {
 	w.stop()
 	before := second.api.readCount()
 	w.patch(&w.lists()[0], "spec: {statuses: damaged}")
-	if quiet(); second.api.readCount() > before+10 {
+	if second.settle(); second.api.readCount() > before+10 {
 		t.Errorf("the standby made %d reads", second.api.readCount()-before)
 	}
 	w.until("the second has taken over and repaired the list", func() bool {

@@ -34,7 +34,7 @@ func (w *world) passes(policy, secret string, paths ...string) (claims sdjwt.Cla
 }
 
 func TestTheMainJobInTheWorstOrder(t *testing.T) {
-	w := newWorld(t)
+	w := newClusterWorld(t)
 	w.create("PresentationPolicy", "payments", "issuers: [{issuerKeyRef: {name: corp}}], types: ['"+workload+"'], audience: 'https://payments.example'")
 	w.addCredential("billing", "serviceAccountName: billing, claimsFrom: [{claim: licence, secretKeyRef: {name: vendor, key: id}}]")
 	w.await("billing", v1alpha1.ReasonIssuerNotReady, "does not exist")

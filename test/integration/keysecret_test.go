@@ -309,9 +309,9 @@ func TestAdmissionThatDropsEveryMarkStopsNothingAndCausesNoLoop(t *testing.T) {
 	if marks := w.secret(ringSecret).Labels; marks[v1alpha1.LabelUse] != "" {
 		t.Fatalf("admission has left %v", marks)
 	}
-	quiet()
+	w.lookAgain()
 	w.api.drain()
-	quiet()
+	w.settle()
 	if writes := w.api.drain(); len(writes) > 3 {
 		t.Errorf("writes: %v", writes)
 	}

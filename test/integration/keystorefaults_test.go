@@ -129,7 +129,7 @@ func TestAStoreThatThrottlesIsLeftAloneUntilTheBackoffEnds(t *testing.T) {
 	requests.Store(0)
 	w.addCredential("second", "")
 	w.awaitKey("corp", v1alpha1.ReasonKeyStoreUnavailable, "429")
-	if quiet(); requests.Load() != 3 {
+	if w.settle(); requests.Load() != 3 {
 		t.Errorf("the store got %d requests, want the three tries of one call", requests.Load())
 	}
 }

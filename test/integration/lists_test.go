@@ -37,10 +37,10 @@ func TestAFightOverAListIsSlowAndLosesNoRevocation(t *testing.T) {
 	w.api.drain()
 	start, stop := time.Now(), w.keepRewriting(before, new(v1alpha1.StatusListList))
 	w.awaitEvent("corp", v1alpha1.ReasonContested)
-	quiet()
+	w.awaitWrites(2, "statuslists")
 	stop()
 	w.wroteAtMost(12+int(time.Since(start).Seconds()), "")
-	quiet()
+	w.until("the list is put right", func() bool { return w.lists()[0].Spec.Statuses != before.Spec.Statuses })
 	w.expect(sdjwt.Revoked, revoked)
 	w.stays("good", 1, good)
 	w.expect(valid, good)
@@ -56,7 +56,7 @@ func TestRefusedListWritesBackOffAndAreReported(t *testing.T) {
 	w.addCredential("new", "")
 	w.await("billing", v1alpha1.ReasonWriteFailed, "writing the status list")
 	w.await("new", v1alpha1.ReasonWriteFailed, "writing the status list")
-	quiet()
+	w.settle()
 	w.wroteAtMost(20, "")
 
 	lift()
@@ -107,7 +107,7 @@ func TestACredentialIsNotReadyWhileItsListHasExpired(t *testing.T) {
 	w := newWorld(t)
 	w.addKey("")
 	token := w.issue("billing", "duration: 30d")
-	quiet()
+	w.settle()
 	w.api.refuse("statuslists")
 	w.step(24 * time.Hour)
 	w.expect(sdjwt.StatusUnknown, token)
@@ -145,7 +145,7 @@ func TestWhatAFinalizerKeepsIsNotReadyAndRaisesNoAlert(t *testing.T) {
 
 	w.step(time.Hour)
 	w.until("the list is deleted", func() bool { return w.lists()[0].DeletionTimestamp != nil })
-	quiet()
+	w.settle()
 	for _, family := range must(w.registry.Gather()) {
 		switch family.GetName() {
 		case "sdjwt_status_list_age_seconds", "sdjwt_credential_expiry_seconds", "sdjwt_credential_renewal_failures_total":

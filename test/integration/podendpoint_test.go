@@ -26,7 +26,7 @@ func TestWithNoEndpointTheConditionNamesTheValue(t *testing.T) {
 }
 
 func TestAControllerThatMayNotCheckPodsIsNotReadyForThem(t *testing.T) {
-	w := newPodWorld(t, func(w *world) {
+	w := newWorld(t, withPods, func(w *world) {
 		w.user, w.options.Namespaces = w.home, []string{w.home}
 		w.restore(w.rightsIn(w.home))
 	})
@@ -34,7 +34,7 @@ func TestAControllerThatMayNotCheckPodsIsNotReadyForThem(t *testing.T) {
 	w.addCredential("billing", forPods)
 	w.await("billing", v1alpha1.ReasonNoEndpoint, "may not create tokenreviews", "issuance.enabled")
 
-	w.allowTokenReviews()
+	w.bindClusterRole("system:auth-delegator")
 	w.until("it is ready", func() bool {
 		w.step(time.Minute)
 		c := w.credentialRef("billing")
@@ -43,7 +43,7 @@ func TestAControllerThatMayNotCheckPodsIsNotReadyForThem(t *testing.T) {
 }
 
 func TestTheEndpointsCertificateRenewsUnderThePodsTrust(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "")
 	first := w.secret("billing").Data["ca.crt"]
@@ -72,7 +72,7 @@ func TestTheEndpointsCertificateRenewsUnderThePodsTrust(t *testing.T) {
 
 func TestTheEndpointServesAGivenCertificate(t *testing.T) {
 	dir, authority := t.TempDir(), testserver.NewAuthority(t, nil)
-	w := newPodWorld(t, func(w *world) { w.options.Issuance.TLSDir = dir })
+	w := newWorld(t, withPods, func(w *world) { w.options.Issuance.TLSDir = dir })
 	w.addKey("holders: Pods")
 	w.addCredential("early", forPods)
 	w.await("early", v1alpha1.ReasonNoEndpoint, "tls.crt")
@@ -88,7 +88,7 @@ func TestAGivenCertificateOfANewCAWaitsUntilPodsCanKnowThatCA(t *testing.T) {
 	dir, old, next := t.TempDir(), testserver.NewAuthority(t, nil), testserver.NewAuthority(t, nil)
 	old.WriteLoopback(t, dir)
 	link := filepath.Join(t.TempDir(), "tls")
-	w := newPodWorld(t, func(w *world) {
+	w := newWorld(t, withPods, func(w *world) {
 		w.check(os.Symlink(dir, link))
 		w.options.Issuance.TLSDir = link
 	})
@@ -115,7 +115,7 @@ func TestAGivenCertificateOfANewCAWaitsUntilPodsCanKnowThatCA(t *testing.T) {
 func TestARequestThatNeverEndsIsCutOff(t *testing.T) {
 	dir, authority := t.TempDir(), testserver.NewAuthority(t, nil)
 	authority.WriteLoopback(t, dir)
-	w := newPodWorld(t, func(w *world) { w.options.Issuance.TLSDir = dir })
+	w := newWorld(t, withPods, func(w *world) { w.options.Issuance.TLSDir = dir })
 	var connections []*tls.Conn
 	for _, start := range []string{"POST /token HTTP/1.1\r\nHo", "POST /token HTTP/1.1\r\nHost: a\r\nContent-Type: application/x-www-form-urlencoded\r\nContent-Length: 9\r\n\r\na"} {
 		connection := must(tls.Dial("tcp", strings.TrimPrefix(w.issuance, "https://"), &tls.Config{RootCAs: authority.Pool()}))

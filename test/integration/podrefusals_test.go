@@ -18,7 +18,7 @@ import (
 )
 
 func TestOnlyALivePodOfTheAccountGetsACredential(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "")
 	good := w.addPod("good", "billing")
@@ -68,7 +68,7 @@ func TestOnlyALivePodOfTheAccountGetsACredential(t *testing.T) {
 }
 
 func TestTheProtocolsRefusals(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "batchSize: 2")
 	w.offer("other", "")
@@ -161,7 +161,7 @@ func TestTheProtocolsRefusals(t *testing.T) {
 }
 
 func TestAPodInACrashLoopIsSlowedAlone(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "")
 	looping := w.addPod("looping", "billing")
@@ -177,7 +177,7 @@ func TestAPodInACrashLoopIsSlowedAlone(t *testing.T) {
 }
 
 func TestPodsShareTheNamespacesCap(t *testing.T) {
-	w := newPodWorld(t, func(w *world) { w.options.NamespaceCap = 100 })
+	w := newWorld(t, withPods, func(w *world) { w.options.NamespaceCap = 100 })
 	w.addKey("holders: Pods")
 	w.offer("billing", "duration: 10m")
 	var pods []pod

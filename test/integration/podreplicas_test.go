@@ -26,7 +26,7 @@ func TestAPodThatReachesTheStandbyOrMeetsAChangeOfLeaderGetsItsCredential(t *tes
 
 func fetchThroughAChangeOfLeader(t *testing.T, signal syscall.Signal) {
 	operator, cli := programs.Current(t, "sdjwt-operator"), command.New(programs.Current(t, "sdjwt"))
-	w, dir := &podWorld{world: newWorld(t)}, t.TempDir()
+	w, dir := newWorld(t), t.TempDir()
 	w.stop()
 	first, second := testserver.FreeAddress(t), testserver.FreeAddress(t)
 	w.issuance = "https://" + second

@@ -19,7 +19,7 @@ import (
 )
 
 func TestAPodsCredentialSaysWhatTheSpecAndTheAPIServerDo(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey(`holders: Pods, grants: [{namespaces: [$home], rule: "!has(claims.pod) && hidden == ['pin', 'team']"}]`)
 	w.addSecret("source", v1alpha1.UseClaims, map[string]string{"pin": "1234"})
 	w.offer("billing", "podClaims: [name, uid, node, images], disclosable: [team, pin, pod.node], decoys: {padTo: 8}, batchSize: 3,"+
@@ -61,7 +61,7 @@ func TestAPodsCredentialSaysWhatTheSpecAndTheAPIServerDo(t *testing.T) {
 }
 
 func TestAKeySignsForPodsOrForSecrets(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.addSecret("source", v1alpha1.UseClaims, map[string]string{"pod": "x"})
 	w.create("IssuerKey", "plain", "")
@@ -95,7 +95,7 @@ func TestAKeySignsForPodsOrForSecrets(t *testing.T) {
 }
 
 func TestStateAndDeletionCoverEveryPodsTokensAcrossARestart(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "")
 	w.offer("doomed", "")
@@ -106,7 +106,7 @@ func TestStateAndDeletionCoverEveryPodsTokensAcrossARestart(t *testing.T) {
 	w.stop()
 	w.api.inject(nil, nil)
 	w.delete(w.credentialRef("doomed"))
-	w.restart()
+	w.start()
 	tokens = append(tokens, w.fetch("billing", one))
 	w.expect(sdjwt.Revoked, doomed)
 	w.expect(valid, tokens...)
@@ -128,7 +128,7 @@ func TestStateAndDeletionCoverEveryPodsTokensAcrossARestart(t *testing.T) {
 }
 
 func TestAWithdrawnGrantStopsPodsAndAWiderOneDoesNot(t *testing.T) {
-	w := newPodWorld(t)
+	w := newClusterWorld(t, withPods)
 	w.addKey(`holders: Pods, grants: [{namespaces: [$tenant], rule: "claims.team == 'shop'"}]`)
 	w.offer("tenant/billing", "")
 	p := w.addPod("tenant/one", "billing")
@@ -150,13 +150,13 @@ func TestAWithdrawnGrantStopsPodsAndAWiderOneDoesNot(t *testing.T) {
 	w.patch(w.keyRef("corp"), "spec: {grants: [{namespaces: [$tenant]}]}")
 	w.await("tenant/billing", v1alpha1.ReasonIssued)
 	w.expect(valid, w.fetch("tenant/billing", p))
-	if quiet(); w.await("tenant/billing", v1alpha1.ReasonIssued).Status.Revision != 2 {
+	if w.settle(); w.await("tenant/billing", v1alpha1.ReasonIssued).Status.Revision != 2 {
 		t.Errorf("the pods, whose tokens are revoked, see the revision %s", w.secret("tenant/billing").Data["revision"])
 	}
 }
 
 func TestEachPodsTokenHasAFreshStoredIndexForFewWrites(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "")
 	first := w.addPod("first", "billing")
@@ -186,7 +186,7 @@ func TestEachPodsTokenHasAFreshStoredIndexForFewWrites(t *testing.T) {
 	w.patch(w.credentialRef("billing"), "spec: {claims: {edited: true}}")
 	w.await("billing", v1alpha1.ReasonIssued)
 	tokens = append(tokens, w.fetch("billing", w.addPod("last", "billing")))
-	w.restart()
+	w.start()
 	w.until("the list is closed", func() bool { return w.lists()[0].Spec.Closed })
 	w.expect(valid, tokens...)
 	w.patch(w.credentialRef("billing"), "spec: {state: Revoked}")
@@ -199,13 +199,13 @@ func TestEachPodsTokenHasAFreshStoredIndexForFewWrites(t *testing.T) {
 }
 
 func TestAListWriteWhoseAnswerIsLostStopsPodsOnlyForAMoment(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "")
 	w.offer("search", "")
 	p := w.addPod("one", "billing")
 	token := w.fetch("billing", p)
-	quiet()
+	w.settle()
 
 	w.api.loseOneAnswer("statuslists")
 	w.patch(w.credentialRef("billing"), "spec: {state: Suspended}")
@@ -214,37 +214,37 @@ func TestAListWriteWhoseAnswerIsLostStopsPodsOnlyForAMoment(t *testing.T) {
 }
 
 func TestABlockThatWasStoredUnheardSendsNoPodForANewToken(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "")
 	w.offer("search", "")
 	p := w.addPod("one", "billing")
 	w.fetch("search", p)
-	quiet()
+	w.settle()
 	w.api.loseOneAnswer("statuslists")
 	w.refused("when its block seems lost", w.try("billing", p), 503, "temporarily_unavailable", "status list")
 	w.awaitServed("billing", p)
-	if quiet(); w.await("billing", v1alpha1.ReasonIssued).Status.Revision != 1 {
+	if w.settle(); w.await("billing", v1alpha1.ReasonIssued).Status.Revision != 1 {
 		t.Error("the revision has changed")
 	}
 }
 
 func TestAFormerKeysListDoesNotCountForPods(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.create("IssuerKey", "next", "holders: Pods")
 	w.offer("billing", "duration: 30d")
 	w.fetch("billing", w.addPod("one", "billing"))
 	w.patch(w.credentialRef("billing"), "spec: {issuerKeyRef: {name: next}}")
 	w.delete(w.keyRef("corp"))
-	quiet()
+	w.settle()
 	w.step(25 * time.Hour)
-	quiet()
+	w.settle()
 	w.await("billing", v1alpha1.ReasonIssued)
 }
 
 func TestTheRevisionChangesWhenPodsShouldFetchAnew(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	key := w.addKey("holders: Pods, rotation: {publishAhead: 0s}")
 	w.offer("billing", "duration: 10m")
 	p := w.addPod("one", "billing")
@@ -277,7 +277,7 @@ func TestTheRevisionChangesWhenPodsShouldFetchAnew(t *testing.T) {
 }
 
 func TestRevocationWithNoStatusListSaysUntilWhenPodsTokensPass(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods, statusList: {enabled: false}")
 	w.offer("billing", "duration: 1h")
 	p := w.addPod("one", "billing")
@@ -290,14 +290,14 @@ func TestRevocationWithNoStatusListSaysUntilWhenPodsTokensPass(t *testing.T) {
 	w.await("billing", v1alpha1.ReasonRevoked, "no status entry", until)
 	w.refused("when revoked", w.try("billing", p), 400, "credential_request_denied", "Revoked")
 	w.step(55 * time.Minute)
-	w.restart()
+	w.start()
 	w.nudge(w.credentialRef("billing"))
 	w.await("billing", v1alpha1.ReasonRevoked, "no status entry", until)
 	w.expect(valid, token)
 }
 
 func TestADeletionWithNoStatusListSaysUntilWhenPodsTokensPass(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods, statusList: {enabled: false}")
 	w.offer("billing", "duration: 1h")
 	w.patch(w.credentialRef("billing"), "metadata: {finalizers: [example.com/keep]}")
@@ -308,7 +308,7 @@ func TestADeletionWithNoStatusListSaysUntilWhenPodsTokensPass(t *testing.T) {
 
 func TestPodsWaitOutAKeyStoreThatHangs(t *testing.T) {
 	var vault teststore.Server
-	w := newPodWorld(t, func(w *world) {
+	w := newWorld(t, withPods, func(w *world) {
 		vault = teststore.StartVault(t)
 		w.options.KeyStores.Stores = must(keystore.Parse([]byte(teststore.Entry("store", w.home, vault))))
 		w.options.KeyStores.Interval = 300 * time.Millisecond

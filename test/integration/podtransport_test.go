@@ -16,7 +16,7 @@ import (
 )
 
 func TestATransportStartsBeforeItsSecretAndFetchesAnewAfterARefusal(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	var first atomic.Pointer[string]
 	service := httptest.NewServer(http.HandlerFunc(func(out http.ResponseWriter, r *http.Request) {
 		token, _, _ := strings.Cut(r.Header.Get("Authorization"), "~")

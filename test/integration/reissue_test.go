@@ -64,9 +64,6 @@ func TestItSignsAtNoOtherTime(t *testing.T) {
 	w.expect(valid, token)
 }
 
-// quiet lets a controller that resyncs each second run on for a while.
-func quiet() { time.Sleep(2500 * time.Millisecond) }
-
 func TestWritesAreFew(t *testing.T) {
 	w := newWorld(t, func(w *world) { w.resync = new(time.Second) })
 	w.addKey("")
@@ -75,12 +72,12 @@ func TestWritesAreFew(t *testing.T) {
 	w.await("bad", v1alpha1.ReasonInvalidSpec)
 	wrote := func(when string, want ...string) {
 		t.Helper()
-		quiet()
+		w.awaitResync()
 		if got := w.api.drain(); !slices.Equal(got, want) {
 			t.Errorf("%s: wrote %q, want %q", when, got, want)
 		}
 	}
-	quiet()
+	w.settle()
 	w.api.drain()
 	wrote("idle")
 	list := "PUT statuslists/" + w.lists()[0].Name

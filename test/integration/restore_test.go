@@ -157,7 +157,7 @@ func TestAfterAnOlderBackupLaterTokensAreRevokedAndNoIndexIsUsedAgain(t *testing
 	}
 
 	w.keyStays(kidOf(token), 1)
-	quiet()
+	w.settle()
 	w.step(ledger.RestoreGrace - time.Second)
 	w.keyStays(kidOf(token), 1)
 	w.expect(valid, later)

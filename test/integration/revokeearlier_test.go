@@ -63,7 +63,7 @@ func TestEarlierTokensAreRevokedWhileNoNewOneCanBeIssued(t *testing.T) {
 }
 
 func TestAPodThatIsToldRevokedFetchesAGoodTokenAtOnce(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "")
 	p := w.addPod("billing-0", "billing")

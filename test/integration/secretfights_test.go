@@ -24,9 +24,9 @@ func TestFailingWritesOfASecretBackOffAndUseNothingUp(t *testing.T) {
 			w.api.drain()
 			w.addCredential("billing", "")
 			w.await("billing", v1alpha1.ReasonWriteFailed, "writing Secret billing")
-			quiet()
+			w.settle()
 			w.step(10 * time.Minute) // the reservation is too old by now, and is extended
-			quiet()
+			w.settle()
 			w.wroteAtMost(25, "")
 			lift()
 			w.expect(valid, w.awaitRevision("billing", 1), w.issue("third", ""))
@@ -35,7 +35,7 @@ func TestFailingWritesOfASecretBackOffAndUseNothingUp(t *testing.T) {
 }
 
 func TestWritesThatHangInOneNamespaceStopNoOther(t *testing.T) {
-	w := newWorld(t)
+	w := newClusterWorld(t)
 	w.addKey("grants: [{namespaces: [$tenant]}]")
 	w.issue("first", "")
 	var hanging atomic.Int64
@@ -60,7 +60,7 @@ func TestWhatOthersAddToASecretIsNoDamage(t *testing.T) {
 	w.addKey("")
 	lift := w.webhook(mutate(func(s *corev1.Secret) { s.Data["ca.crt"], s.Annotations["stamp"] = []byte(rand.Text()), rand.Text() }), "secrets")
 	token := w.issue("billing", "batchSize: 2")
-	quiet()
+	w.settle()
 	w.stays("billing", 1, token)
 
 	lift()
@@ -83,7 +83,7 @@ func TestALoopOverASecretIsBrakedAndReported(t *testing.T) {
 			w.addCredential("billing", "")
 			w.await("billing", v1alpha1.ReasonContested, "keeps changing Secret billing")
 			w.awaitEvent("billing", v1alpha1.ReasonContested)
-			quiet()
+			w.settle()
 			if issued := w.metric("sdjwt_credentials_issued_total"); issued > 6 || w.metric("sdjwt_contested_writes_total") == 0 {
 				t.Errorf("%v issuances", issued)
 			}
@@ -102,7 +102,7 @@ func TestASyncToolThatRevertsASecretIsBraked(t *testing.T) {
 	stop := w.keepRewriting(w.secret("billing"), new(corev1.SecretList))
 	w.annotate(w.credentialRef("billing"), v1alpha1.AnnotationRenew, "1")
 	w.awaitCondition("billing", v1alpha1.ConditionRenewable, v1alpha1.ReasonContested)
-	quiet()
+	w.settle()
 	stop()
 	if issued := w.metric("sdjwt_credentials_issued_total"); issued > 12 {
 		t.Errorf("%v issuances", issued)
@@ -119,7 +119,7 @@ func TestAFightOverASecretsMetadataSignsNothing(t *testing.T) {
 	w.api.drain()
 	start, stop := time.Now(), w.keepRewriting(bare, new(corev1.SecretList))
 	w.awaitEvent("billing", v1alpha1.ReasonContested)
-	quiet()
+	w.awaitWrites(2, "secrets")
 	stop()
 	w.wroteAtMost(22+int(time.Since(start).Seconds()), "secrets")
 	w.stays("billing", 1, token)

@@ -47,7 +47,7 @@ func TestAnEditOfTheServicesSignsNothing(t *testing.T) {
 }
 
 func TestAnEditOfTheServicesMakesNoPodFetchAnew(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "podClaims: [name], "+callsPayments)
 	w.awaitPorts("billing", 9001)

@@ -66,6 +66,13 @@ func (t *tap) drain() []string {
 	return writes
 }
 
+// count returns how many writes since the last drain contain text.
+func (t *tap) count(text string) int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return len(slices.DeleteFunc(slices.Clone(t.writes), func(write string) bool { return !strings.Contains(write, text) }))
+}
+
 func (t *tap) see(r *http.Request) fault {
 	t.mu.Lock()
 	defer t.mu.Unlock()

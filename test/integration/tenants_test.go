@@ -14,7 +14,7 @@ import (
 )
 
 func TestGrantsDecideWhoMayHaveWhat(t *testing.T) {
-	w := newWorld(t)
+	w := newClusterWorld(t)
 	w.addKey("")
 	w.issue("at-home", "")
 	w.addCredential("tenant/billing", "claims: {team: $tenant}")
@@ -43,7 +43,7 @@ func TestGrantsDecideWhoMayHaveWhat(t *testing.T) {
 }
 
 func TestWithdrawingAGrantRevokesWhatItAllowed(t *testing.T) {
-	w := newWorld(t)
+	w := newClusterWorld(t)
 	w.addKey("grantGrace: 0s, grants: [{namespaces: [$tenant]}]")
 	home := w.issue("billing", "")
 	admin := w.issue("tenant/fixed", "claims: {role: admin}")
@@ -75,9 +75,8 @@ func TestWithdrawingAGrantRevokesWhatItAllowed(t *testing.T) {
 	w.expect(sdjwt.Revoked, user)
 }
 
-// This controller sees every namespace, so the test runs alone.
 func TestAGrantFollowsANamespacesLabels(t *testing.T) {
-	w := startWorld(t, func(w *world) { w.options.Namespaces = nil })
+	w := newClusterWorld(t)
 	w.addKey("grants: [{namespaceSelector: {matchLabels: {trusted-by: $home}}}]")
 	w.addCredential("tenant/billing", "")
 	w.await("tenant/billing", v1alpha1.ReasonNotGranted)
@@ -98,7 +97,7 @@ func TestAGrantFollowsANamespacesLabels(t *testing.T) {
 func TestAnothersTokenInATenantsSecretGivesItNoPower(t *testing.T) {
 	for _, forged := range []bool{false, true} {
 		t.Run(map[bool]string{false: "copied receipt", true: "receipt by its own key"}[forged], func(t *testing.T) {
-			w := newWorld(t)
+			w := newClusterWorld(t)
 			w.addKey("grants: [{namespaces: [$tenant]}]")
 			victim := w.issue("billing", "")
 			w.issue("tenant/billing", "")
@@ -148,7 +147,7 @@ func TestASpecCannotReachAKey(t *testing.T) {
 }
 
 func TestANamespaceAtItsCapStopsOnlyItself(t *testing.T) {
-	w := newWorld(t, func(w *world) { w.options.NamespaceCap = 5 })
+	w := newClusterWorld(t, func(w *world) { w.options.NamespaceCap = 5 })
 	w.addKey("grants: [{namespaces: [$tenant]}]")
 	w.issue("tenant/many", "batchSize: 4, duration: 30s")
 	w.issue("tenant/fifth", "")
@@ -197,7 +196,7 @@ func TestOfTwoObjectsThatNameOneSecretTheFirstKeepsIt(t *testing.T) {
 }
 
 func TestAReceiptSpeaksOnlyForItsOwnNamespace(t *testing.T) {
-	w := newWorld(t, func(w *world) { w.options.NamespaceCap = 5 })
+	w := newClusterWorld(t, func(w *world) { w.options.NamespaceCap = 5 })
 	w.addKey("grants: [{namespaces: [$tenant]}]")
 	key := must(sdjwt.GenerateKey(sdjwt.ES256))
 	w.addSecret("tenant/own-key", v1alpha1.UseSigningKey, map[string]string{"tls.key": string(must(key.JWK()))})

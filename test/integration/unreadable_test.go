@@ -1,9 +1,11 @@
 package integration
 
 import (
+	"strings"
 	"testing"
 	"time"
 
+	authorizationv1 "k8s.io/api/authorization/v1"
 	rbacv1 "k8s.io/api/rbac/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
@@ -20,11 +22,24 @@ func (w *world) rightsIn(namespace string) *rbacv1.RoleBinding {
 	}
 }
 
-func (w *world) allowTokenReviews() {
+func (w *world) bindClusterRole(role string) {
 	w.check(cluster.Client.Create(w.Context(), &rbacv1.ClusterRoleBinding{
-		ObjectMeta: w.meta(w.user), RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: "system:auth-delegator"},
+		ObjectMeta: metav1.ObjectMeta{GenerateName: w.user + "-"}, RoleRef: rbacv1.RoleRef{Kind: "ClusterRole", Name: role},
 		Subjects: []rbacv1.Subject{{Kind: "User", Name: w.user}},
 	}))
+}
+
+// awaitDenied waits for the API server to notice that the controller's user has lost a right.
+func (w *world) awaitDenied(namespace, verb, resource string) {
+	w.Helper()
+	resource, group, _ := strings.Cut(resource, ".")
+	w.until("the right is gone", func() bool {
+		review := &authorizationv1.SubjectAccessReview{Spec: authorizationv1.SubjectAccessReviewSpec{
+			User: w.user, ResourceAttributes: &authorizationv1.ResourceAttributes{Namespace: namespace, Verb: verb, Group: group, Resource: resource},
+		}}
+		w.check(cluster.Client.Create(w.Context(), review))
+		return !review.Status.Allowed
+	})
 }
 
 func withRoles(w *world) {
@@ -38,7 +53,7 @@ func TestTenantsHearThatTheirKeysNamespaceCannotBeRead(t *testing.T) {
 	w.issue("tenant/renewed", "duration: 1h")
 	token := w.issue("tenant/revoked", "")
 	w.delete(w.rightsIn(w.home))
-	quiet()
+	w.awaitDenied(w.home, "list", "secrets")
 	w.api.dropWatches()
 	w.until("the controller has noticed", func() bool { return w.metric("sdjwt_namespace_readable") == 1 })
 
@@ -63,7 +78,7 @@ func TestTenantsHearThatTheirKeysNamespaceIsBackWithoutTheKey(t *testing.T) {
 	w.stop()
 	w.delete(w.rightsIn(w.home), w.keyRef("corp"), &w.lists()[0])
 	w.patch(w.credentialRef("tenant/billing"), "spec: {state: Revoked}")
-	quiet()
+	w.awaitDenied(w.home, "list", "secrets")
 	w.start()
 	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "its tokens still pass")
 	w.restore(w.rightsIn(w.home))
@@ -85,8 +100,8 @@ func TestAnInstallThatCannotSeeTheListDoesNotSayRevoked(t *testing.T) {
 }
 
 func TestPodsGetNothingUnderAKeyThatCannotBeRead(t *testing.T) {
-	w := newPodWorld(t, withRoles)
-	w.allowTokenReviews()
+	w := newWorld(t, withPods, withRoles)
+	w.bindClusterRole("system:auth-delegator")
 	w.addKey("holders: Pods, grants: [{namespaces: [$tenant]}]")
 	w.addCredential("tenant/billing", forPods)
 	w.until("it has its Secret", func() bool { return w.read(w.secretRef("tenant/billing")) == nil })
@@ -95,7 +110,7 @@ func TestPodsGetNothingUnderAKeyThatCannotBeRead(t *testing.T) {
 	w.awaitServed("tenant/billing", p)
 
 	w.delete(w.rightsIn(w.home))
-	quiet()
+	w.awaitDenied(w.home, "list", "secrets")
 	w.api.dropWatches()
 	w.await("tenant/billing", v1alpha1.ReasonIssuerNotReady, "cannot be read")
 	w.refused("without the key's grants", w.try("tenant/billing", p), 503, "temporarily_unavailable", "cannot be read")
@@ -116,9 +131,9 @@ func TestAListOfTheFirstLayoutStaysOpenWhileANamespaceCannotBeRead(t *testing.T)
 	})
 	w.awaitKey("corp", v1alpha1.ReasonKeyActive)
 	w.await("unrecorded", v1alpha1.ReasonIssued)
-	quiet()
+	w.settle()
 	w.step(ledger.RestoreGrace) // the objects have new UIDs
-	if quiet(); w.lists()[0].Spec.Closed {
+	if w.settle(); w.lists()[0].Spec.Closed {
 		t.Fatal("the list is closed")
 	}
 	w.restore(w.rightsIn(w.tenant))

@@ -15,10 +15,13 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"k8s.io/client-go/rest"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log/zap"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/controllers"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/fairqueue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier"
 )
@@ -36,11 +39,18 @@ type world struct {
 	user         string // the controller's; an administrator if empty
 	url          string // the verifier's
 	metricsURL   string
+	probeAddress string // the controller's; none if empty
+
+	// With [withPods]: the endpoint's URL, a socket that outlives the controllers, and a pod's client.
+	issuance string
+	socket   *os.File
+	client   *http.Client
 
 	clock    atomic.Int64
 	api      tap
 	logs     lockedBuffer
 	registry *prometheus.Registry
+	running  *runningController // nil while it is stopped
 	stop     func()
 }
 
@@ -50,6 +60,23 @@ func newWorld(t *testing.T, configure ...func(*world)) *world {
 	return startWorld(t, configure...)
 }
 
+// newClusterWorld starts a world whose controller and verifier watch the whole cluster, as the
+// chart's do by default. It runs alone, and first removes what earlier tests have left.
+func newClusterWorld(t *testing.T, configure ...func(*world)) *world {
+	return startWorld(t, append([]func(*world){func(w *world) {
+		w.options.Namespaces = nil
+		for _, kind := range []client.ObjectList{&v1alpha1.SDCredentialList{}, &v1alpha1.IssuerKeyList{}, &v1alpha1.StatusListList{}, &v1alpha1.PresentationPolicyList{}} {
+			for _, object := range w.listed(cluster.Client, kind) {
+				if len(object.GetFinalizers()) > 0 {
+					w.patch(object, "metadata: {finalizers: null}")
+				}
+				w.check(client.IgnoreNotFound(cluster.Client.Delete(t.Context(), object)))
+			}
+		}
+	}}, configure...)...)
+}
+
+// startWorld is for a test that must run alone.
 func startWorld(t *testing.T, configure ...func(*world)) *world {
 	w := &world{T: t, home: cluster.Namespace(t), tenant: cluster.Namespace(t), stop: func() {}}
 	w.clock.Store(time.Now().Unix())
@@ -107,12 +134,20 @@ func (w *world) start() {
 	config.Wrap(func(next http.RoundTripper) http.RoundTripper { return tapped{&w.api, next} })
 	options := must(controllers.ManagerOptions(w.options.Namespaces))
 	options.Metrics.BindAddress, options.Controller.SkipNameValidation = "0", new(true)
+	options.HealthProbeBindAddress = w.probeAddress
 	options.Logger, options.Cache.SyncPeriod = zap.New(zap.WriteTo(&w.logs), zap.UseDevMode(true)), w.resync
-	mgr := must(manager.New(config, options))
+	mgr := &runningController{Manager: must(manager.New(config, options)), namespaces: w.options.Namespaces, queues: map[string]*fairqueue.Queue{}}
+	if w.socket != nil {
+		w.options.Issuance.Listener = must(net.FileListener(w.socket))
+	}
+	if w.client != nil {
+		w.client.CloseIdleConnections()
+	}
 	w.registry = prometheus.NewRegistry()
 	w.options.Metrics = w.registry
 	w.check(controllers.Setup(w.Context(), mgr, w.options))
-	w.stop = w.background(mgr.Start)
+	stop := w.background(mgr.Start)
+	w.running, w.stop = mgr, func() { stop(); w.running = nil }
 }
 
 func (w *world) now() time.Time { return time.Unix(w.clock.Load(), 0) }

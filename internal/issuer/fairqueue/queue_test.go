@@ -1,6 +1,7 @@
 package fairqueue
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -92,4 +93,39 @@ func TestAllAlarmsRingWhenTheClockIsSetBack(t *testing.T) {
 	now = time.Unix(900, 0)
 	q.ring()
 	expect(t, q, "a/planned")
+}
+
+func TestAnItemThatIsAddedWhileItIsWorkedOnKeepsItsPriority(t *testing.T) {
+	q := New("", 2, time.Now)
+	defer q.ShutDown()
+	q.Soon(name("a/renewed"))
+	q.Soon(name("a/revoked"))
+	renewed, _ := q.Get()
+	revoked, _ := q.Get()
+	q.Later(name("a/rotated"))
+	q.Later(renewed.NamespacedName)
+	q.Soon(revoked.NamespacedName)
+	q.Later(revoked.NamespacedName)
+	q.Done(renewed)
+	q.Done(revoked)
+	expect(t, q, "a/revoked", "a/rotated", "a/renewed")
+}
+
+func TestNamespacesThatHangLeaveAWorkerForEachOther(t *testing.T) {
+	const share = 4
+	q, hanging := New("", share, time.Now), 0
+	defer q.ShutDown()
+	for _, namespace := range strings.Fields("a b c d e f g h") {
+		for i := range share {
+			q.Soon(name(fmt.Sprint(namespace, "/", i)))
+		}
+		for ; q.Len() > 0; hanging++ {
+			q.Get()
+		}
+	}
+	if hanging != 3*share+5 || hanging >= q.Workers {
+		t.Errorf("%d of %d workers hang", hanging, q.Workers)
+	}
+	q.Soon(name("other/1"))
+	expect(t, q, "other/1")
 }

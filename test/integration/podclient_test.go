@@ -8,9 +8,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
-	"os"
 	"strings"
-	"testing"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -22,44 +20,27 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// A podWorld is a world whose controller serves pods. Its client spells the protocol out, and
-// shares no type with the product.
-type podWorld struct {
-	*world
-	issuance string
-	socket   *os.File // outlives the controllers that listen on it
-	client   *http.Client
-}
-
 const forPods = "holder: {binding: Pod}, serviceAccountName: billing, "
 
-func newPodWorld(t *testing.T, configure ...func(*world)) *podWorld {
-	p := new(podWorld)
-	p.world = newWorld(t, append([]func(*world){func(w *world) {
-		listener := must(net.Listen("tcp", "127.0.0.1:0"))
-		p.issuance, p.socket = "https://"+listener.Addr().String(), must(listener.(*net.TCPListener).File())
-		t.Cleanup(func() { p.socket.Close() })
-		w.options.Issuance = &controllers.IssuanceOptions{URL: must(url.Parse(p.issuance)), Listener: listener, Namespace: w.home}
-	}}, configure...)...)
-	return p
-}
-
-func (w *podWorld) restart() {
-	w.stop()
-	w.options.Issuance.Listener = must(net.FileListener(w.socket))
-	w.start()
-	w.client.CloseIdleConnections()
+// withPods has the controller serve pods. The world's client for that spells the protocol out,
+// and shares no type with the product.
+func withPods(w *world) {
+	listener := must(net.Listen("tcp", "127.0.0.1:0"))
+	defer listener.Close()
+	w.issuance, w.socket = "https://"+listener.Addr().String(), must(listener.(*net.TCPListener).File())
+	w.Cleanup(func() { w.socket.Close() })
+	w.options.Issuance = &controllers.IssuanceOptions{URL: must(url.Parse(w.issuance)), Namespace: w.home}
 }
 
 // offer creates a credential for the pods of the account billing, and trusts its ca.crt.
-func (w *podWorld) offer(name, spec string) {
+func (w *world) offer(name, spec string) {
 	w.Helper()
 	w.addCredential(name, forPods+spec)
 	w.await(name, v1alpha1.ReasonIssued)
 	w.trust(w.secret(name).Data["ca.crt"])
 }
 
-func (w *podWorld) trust(bundle []byte) {
+func (w *world) trust(bundle []byte) {
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(bundle)
 	w.client = &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots, Time: w.now}}}
@@ -72,7 +53,7 @@ type pod struct {
 	token string
 }
 
-func (w *podWorld) addPod(name, account string) pod {
+func (w *world) addPod(name, account string) pod {
 	w.Helper()
 	m := w.meta(name)
 	w.check(podtest.CreateAccount(w.Context(), cluster.Client, m.Namespace, account))
@@ -80,7 +61,7 @@ func (w *podWorld) addPod(name, account string) pod {
 	return pod{object, w.tokenFor(object, w.issuance)}
 }
 
-func (w *podWorld) tokenFor(object *corev1.Pod, audiences ...string) string {
+func (w *world) tokenFor(object *corev1.Pod, audiences ...string) string {
 	return must(podtest.Token(w.Context(), cluster.Client, object, audiences...))
 }
 
@@ -96,7 +77,7 @@ type answer struct {
 	Credentials []struct{ Credential string }
 }
 
-func (w *podWorld) post(path, mediaType, accessToken string, body []byte) (a answer) {
+func (w *world) post(path, mediaType, accessToken string, body []byte) (a answer) {
 	w.Helper()
 	request := must(http.NewRequest(http.MethodPost, w.issuance+path, bytes.NewReader(body)))
 	if request.Header.Set("Content-Type", mediaType); accessToken != "" {
@@ -119,14 +100,14 @@ func loginForm(token string) url.Values {
 	}
 }
 
-func (w *podWorld) postForm(form url.Values) answer {
+func (w *world) postForm(form url.Values) answer {
 	w.Helper()
 	return w.post("/token", "application/x-www-form-urlencoded", "", []byte(form.Encode()))
 }
 
-func (w *podWorld) login(token string) answer { w.Helper(); return w.postForm(loginForm(token)) }
+func (w *world) login(token string) answer { w.Helper(); return w.postForm(loginForm(token)) }
 
-func (w *podWorld) issuerPath(name string) string {
+func (w *world) issuerPath(name string) string {
 	m := w.meta(name)
 	return "/" + m.Namespace + "/" + m.Name
 }
@@ -134,7 +115,7 @@ func (w *podWorld) issuerPath(name string) string {
 type members = map[string]any
 
 // proof proves a key with a new nonce, after change has had its say.
-func (w *podWorld) proof(name string, key *sdjwt.PrivateKey, change func(header, payload members)) string {
+func (w *world) proof(name string, key *sdjwt.PrivateKey, change func(header, payload members)) string {
 	w.Helper()
 	header := members{"typ": "openid4vci-proof+jwt", "jwk": must(jose.PublicJWK(key.Signer.Public()))}
 	payload := members{"aud": w.issuance + w.issuerPath(name), "iat": w.now().Unix(), "nonce": w.post("/nonce", "", "", nil).Nonce}
@@ -144,7 +125,7 @@ func (w *podWorld) proof(name string, key *sdjwt.PrivateKey, change func(header,
 	return must(jose.SignJWT(string(key.Algorithm), key.Signer, header, payload))
 }
 
-func (w *podWorld) ask(name, accessToken string, proofs ...string) answer {
+func (w *world) ask(name, accessToken string, proofs ...string) answer {
 	w.Helper()
 	body := members{"credential_configuration_id": "default", "proofs": members{"jwt": proofs}}
 	return w.post(w.issuerPath(name)+"/credential", "application/json", accessToken, must(json.Marshal(body)))
@@ -153,7 +134,7 @@ func (w *podWorld) ask(name, accessToken string, proofs ...string) answer {
 func newKey() *sdjwt.PrivateKey { return must(sdjwt.GenerateKey(sdjwt.ES256)) }
 
 // try goes through the protocol, and returns the first refusal or the last answer.
-func (w *podWorld) try(name string, p pod) answer {
+func (w *world) try(name string, p pod) answer {
 	w.Helper()
 	access := w.login(p.token)
 	if access.status != http.StatusOK {
@@ -162,7 +143,7 @@ func (w *podWorld) try(name string, p pod) answer {
 	return w.ask(name, access.AccessToken, w.proof(name, newKey(), nil))
 }
 
-func (w *podWorld) fetch(name string, p pod) string {
+func (w *world) fetch(name string, p pod) string {
 	w.Helper()
 	a := w.try(name, p)
 	if a.status != http.StatusOK || len(a.Credentials) != 1 {
@@ -172,12 +153,12 @@ func (w *podWorld) fetch(name string, p pod) string {
 }
 
 // awaitServed moves the clock between tries, so that the pod stays within its rate.
-func (w *podWorld) awaitServed(name string, p pod) {
+func (w *world) awaitServed(name string, p pod) {
 	w.Helper()
 	w.until(p.Name+" gets a credential of "+name, func() bool { w.step(2 * time.Second); return w.try(name, p).Error == "" })
 }
 
-func (w *podWorld) refused(what string, a answer, status int, code, mention string) {
+func (w *world) refused(what string, a answer, status int, code, mention string) {
 	w.Helper()
 	if a.status != status || a.Error != code || !strings.Contains(a.Description, mention) || a.AccessToken != "" || a.Credentials != nil {
 		w.Errorf("%s: got %d %s (%s), want %d %s (… %s …)", what, a.status, a.Error, a.Description, status, code, mention)
@@ -185,7 +166,7 @@ func (w *podWorld) refused(what string, a answer, status int, code, mention stri
 }
 
 // awaitRevised returns billing's revision once it is another than before.
-func (w *podWorld) awaitRevised(before string) (revision string) {
+func (w *world) awaitRevised(before string) (revision string) {
 	w.Helper()
 	w.until("billing got a new revision", func() bool {
 		revision = string(w.secret("billing").Data["revision"])
