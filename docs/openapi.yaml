@@ -86,6 +86,8 @@ paths:
       - {name: Sdjwt-Method, in: header, required: true, schema: {type: string}, description: The call's method.}
       - {name: Sdjwt-Path, in: header, required: true, schema: {type: string}, description: "The call's path, still percent-encoded."}
       - {name: Sdjwt-Claims, in: header, schema: {type: string}, description: "With any value, asks for the claims."}
+      - {name: Sdjwt-Peer, in: header, schema: {type: string}, description: "The caller's IP address, for the log."}
+      - {name: Sdjwt-Call, in: header, schema: {type: string}, description: Random text. Asking again with the same text is no replay.}
       responses:
         "200": {$ref: "#/components/responses/GuardAnswer"}
         "400": {$ref: "#/components/responses/BadRequest"}
@@ -104,12 +106,12 @@ paths:
     post:
       operationId: admit
       summary: Validating admission webhook for pods
-      requestBody:
+      requestBody: &review
         required: true
         content:
           application/json:
             schema: {$ref: "#/components/schemas/AdmissionReview"}
-      responses:
+      responses: &reviewed
         "200":
           description: The verdict is in response.allowed.
           content:
@@ -118,6 +120,12 @@ paths:
         "400": {$ref: "#/components/responses/BadRequest"}
         "413": {$ref: "#/components/responses/TooLarge"}
         "503": {$ref: "#/components/responses/Unavailable"}
+  /v1/validate:
+    post:
+      operationId: validate
+      summary: Validating admission webhook for PresentationPolicies
+      requestBody: *review
+      responses: *reviewed
   /v1/tokenreview/{namespace}/{policy}:
     parameters:
     - $ref: "#/components/parameters/namespace"

@@ -62,6 +62,19 @@ type PresentationPolicySpec struct {
 	// +optional
 	Rule string `json:"rule,omitempty"`
 
+	// TrialRule is CEL like Rule, and is judged on the calls that pass. It changes no
+	// verdict: what it would refuse is logged and counted.
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=4096
+	// +optional
+	TrialRule string `json:"trialRule,omitempty"`
+
+	// LogClaims are the claims whose values a verdict's log line shows, if they are
+	// plain or disclosed, and a trusted issuer has signed the token.
+	// +kubebuilder:validation:MaxItems=16
+	// +optional
+	LogClaims []Path `json:"logClaims,omitempty"`
+
 	// RequestFrom says where the proxy puts the client's method and path when it
 	// asks forward auth. Unset, a rule sees no request there.
 	// +optional

@@ -421,6 +421,11 @@ func (in *PresentationPolicySpec) DeepCopyInto(out *PresentationPolicySpec) {
 		*out = make([]Path, len(*in))
 		copy(*out, *in)
 	}
+	if in.LogClaims != nil {
+		in, out := &in.LogClaims, &out.LogClaims
+		*out = make([]Path, len(*in))
+		copy(*out, *in)
+	}
 	if in.ServiceNames != nil {
 		in, out := &in.ServiceNames, &out.ServiceNames
 		*out = make([]string, len(*in))

@@ -298,6 +298,18 @@ spec:
                   rule: '!self.contains(''d'') && duration(self) <= duration(''5m'')'
                 - message: must be a duration such as 90s, 1h30m or 7d
                   rule: self.matches('^(0|[0-9]{1,4}([.][0-9]+)?d|([0-9]{1,4}([.][0-9]+)?d)?([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+)$')
+              logClaims:
+                description: |-
+                  LogClaims are the claims whose values a verdict's log line shows, if they are
+                  plain or disclosed, and a trusted issuer has signed the token.
+                items:
+                  description: A Path is JSONPath with the leading "$." optional,
+                    such as address.city or roles[*].
+                  maxLength: 512
+                  minLength: 1
+                  type: string
+                maxItems: 16
+                type: array
               maxStaleness:
                 description: |-
                   MaxStaleness is how old a judge's knowledge of the cluster may be. Past it, the
@@ -370,6 +382,13 @@ spec:
                 - IfPresent
                 - Required
                 - Ignore
+                type: string
+              trialRule:
+                description: |-
+                  TrialRule is CEL like Rule, and is judged on the calls that pass. It changes no
+                  verdict: what it would refuse is logged and counted.
+                maxLength: 4096
+                minLength: 1
                 type: string
               types:
                 description: Types that are accepted; any if absent.

@@ -32,6 +32,9 @@ const (
 	CallHeader = "Sdjwt-Call"
 )
 
+// NotReady is the message of a verifier that has just started. A guard waits that out.
+const NotReady = "the verifier has not yet read its policies and keys"
+
 // An Answer is the body of a 200.
 type Answer struct {
 	// Allow says that the call may go on. It is false for a GET.

@@ -40,6 +40,9 @@ func (b *Budget) Spend(expression string) error {
 	return nil
 }
 
+// Spent returns what the expressions have cost so far.
+func (b *Budget) Spent() int { return b.spent }
+
 // Cost returns an upper estimate of what an expression takes to compile.
 func Cost(expression string) (cost int) {
 	if ignoresCase.MatchString(expression) {

@@ -40,12 +40,22 @@ var (
 	ErrType   = errors.New("the rule met a value that it cannot work with")
 )
 
+// An AbsentError reads as [ErrAbsent], and keeps what was absent for the rule's author.
+type AbsentError struct {
+	// Path is as the rule spells it. It is empty for a key that the rule computed, which may be a value.
+	Path string
+}
+
+func (AbsentError) Error() string { return ErrAbsent.Error() }
+func (AbsentError) Unwrap() error { return ErrAbsent }
+
 // A Rule is compiled CEL. It is safe for concurrent use.
 type Rule struct {
 	program  cel.Program
 	operands []ref.Val
 	loops    bool
 	reads    map[read]bool
+	paths    map[string]string // by their last field
 }
 
 // Compile returns a rule that can read the named variables. It pays for the rule's
@@ -85,7 +95,7 @@ func Compile(source string, patterns *pattern.Budget, variables ...string) (*Rul
 	if err != nil {
 		return nil, err
 	}
-	return &Rule{program, wiring.operands, wiring.loops, readsOf(ast.NativeRep())}, nil
+	return &Rule{program, wiring.operands, wiring.loops, readsOf(ast.NativeRep()), pathsOf(ast.NativeRep())}, nil
 }
 
 // Check returns nil only if the rule is true for these variables.
@@ -98,7 +108,7 @@ func (r *Rule) Check(variables map[string]any) error {
 	case err != nil && strings.HasPrefix(err.Error(), "no such overload"):
 		return ErrType
 	case err != nil && strings.HasPrefix(err.Error(), "no such "):
-		return ErrAbsent
+		return AbsentError{r.paths[strings.TrimPrefix(err.Error(), "no such key: ")]}
 	case err == nil && out == types.True:
 		return nil
 	case err == nil && out == types.False:

@@ -28,6 +28,8 @@ type Meta struct {
 type Policy struct {
 	Meta
 	Generation int64 `json:"generation"`
+	// Created is in seconds. It decides which policies a namespace has room for.
+	Created int64 `json:"-"`
 	// TokenHash is that of the token which may read the bundle.
 	TokenHash string `json:"-"`
 	// Fault, if set, is why the policy accepts nothing. It starts with the field.
@@ -46,6 +48,8 @@ type Policy struct {
 
 	RequiredClaims []string `json:"requiredClaims,omitempty"`
 	Rule           string   `json:"rule,omitempty"`
+	TrialRule      string   `json:"trialRule,omitempty"`
+	LogClaims      []string `json:"logClaims,omitempty"`
 	StatusRequired bool     `json:"statusRequired,omitempty"`
 	StatusIgnored  bool     `json:"statusIgnored,omitempty"`
 

@@ -26,14 +26,14 @@ const (
 func Policy(object *v1alpha1.PresentationPolicy) *bundle.Policy {
 	spec, binding, read := &object.Spec, object.Spec.KeyBinding, &reader{}
 	p := &bundle.Policy{
-		Meta: metaOf(object), Generation: object.Generation, TokenHash: object.Status.TokenHash,
+		Meta: metaOf(object), Generation: object.Generation, Created: object.CreationTimestamp.Unix(), TokenHash: object.Status.TokenHash,
 		Types: spec.Types, Audience: spec.Audience,
 		BindingRequired: binding.Required == nil || *binding.Required,
 		SingleUse:       binding.SingleUse == nil || *binding.SingleUse,
 		MaxAge:          read.duration("spec.keyBinding.maxAge", binding.MaxAge, sdjwt.DefaultMaxAge),
 		Leeway:          read.duration("spec.leeway", spec.Leeway, defaultLeeway),
 		MaxStaleness:    read.limit("spec.maxStaleness", spec.MaxStaleness, minStaleness),
-		RequiredClaims:  spec.RequiredClaims, Rule: spec.Rule,
+		RequiredClaims:  spec.RequiredClaims, Rule: spec.Rule, TrialRule: spec.TrialRule, LogClaims: spec.LogClaims,
 		StatusRequired: spec.StatusCheck == v1alpha1.StatusRequired, StatusIgnored: spec.StatusCheck == v1alpha1.StatusIgnore,
 		Audit: spec.Mode == v1alpha1.ModeAudit, RequestFrom: string(spec.RequestFrom), Headers: spec.Headers,
 	}

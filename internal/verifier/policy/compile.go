@@ -16,6 +16,8 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 )
 
+var ruleVariables = []string{"claims", "issuer", "object", "request"}
+
 // compiled is a spec that is ready to judge with.
 type compiled struct {
 	entries  []entry
@@ -30,7 +32,11 @@ type compiled struct {
 	statusRequired, statusIgnored bool
 	headers                       []headerMapping
 	user                          *userMapping
-	patterns                      pattern.Budget // of its paths and its rule
+	patterns                      pattern.Budget // of its paths and rules
+
+	logged     []loggedClaim
+	trial      *rule.Rule
+	trialFault error
 }
 
 type entry struct {
@@ -38,10 +44,14 @@ type entry struct {
 	outside trust.Issuer // nil if the entry names an IssuerKey
 }
 
-// Check returns nil if a policy compiles, and else an error that names the field.
+// Check returns nil if a policy compiles, and else an error that names the field. After an
+// [ErrTrialRule] the policy judges all the same.
 func Check(spec *bundle.Policy) error {
-	_, err := compile(spec, nil)
-	return err
+	c, err := compile(spec, nil)
+	if err != nil {
+		return err
+	}
+	return c.trialFault
 }
 
 func compile(spec *bundle.Policy, remote *trust.Remote) (*compiled, error) {
@@ -52,7 +62,7 @@ func compile(spec *bundle.Policy, remote *trust.Remote) (*compiled, error) {
 	if err := c.readIssuers(spec, remote); err != nil {
 		return nil, err
 	}
-	for _, read := range []func(*bundle.Policy) error{c.readBinding, c.readClaims, c.readHeaders, c.readUser} {
+	for _, read := range []func(*bundle.Policy) error{c.readBinding, c.readClaims, c.readHeaders, c.readUser, c.readNotes} {
 		if err := read(spec); err != nil {
 			return nil, err
 		}
@@ -101,7 +111,7 @@ func (c *compiled) readClaims(spec *bundle.Policy) (err error) {
 		c.required = append(c.required, path)
 	}
 	if spec.Rule != "" {
-		if c.rule, err = rule.Compile(spec.Rule, &c.patterns, "claims", "issuer", "object", "request"); err != nil {
+		if c.rule, err = rule.Compile(spec.Rule, &c.patterns, ruleVariables...); err != nil {
 			return fmt.Errorf("spec.rule: %w", err)
 		}
 	}

@@ -80,14 +80,18 @@ func (c *compiled) mapHeaders(claims *claimpath.Reader) ([]Header, error) {
 	return headers, nil
 }
 
-// headerText writes a string as itself and any other value as JSON. It
-// percent-encodes what could end a header, split a list or be trimmed.
-func headerText(value any) string {
-	text, ok := value.(string)
-	if !ok {
-		encoded, _ := jsonvalue.Marshal(value) // it was read from JSON
-		text = string(encoded)
+// textOf writes a string as itself and any other value as JSON.
+func textOf(value any) string {
+	if text, ok := value.(string); ok {
+		return text
 	}
+	encoded, _ := jsonvalue.Marshal(value) // it was read from JSON
+	return string(encoded)
+}
+
+// headerText percent-encodes what could end a header, split a list or be trimmed.
+func headerText(value any) string {
+	text := textOf(value)
 	var out strings.Builder
 	for i, b := range []byte(text) {
 		if b < ' ' || b > '~' || b == '%' || b == ',' || b == ' ' && (i == 0 || i == len(text)-1) {

@@ -3,12 +3,14 @@ package policy
 import (
 	"context"
 	"crypto/ecdsa"
+	"errors"
 	"slices"
 	"strings"
 	"sync"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/claimpath"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/expr/rule"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -30,6 +32,10 @@ type Request struct {
 	Audiences []string
 	// WantHeaders and WantUser ask for those parts of the [Pass].
 	WantHeaders, WantUser bool
+	// CallID, if set, lets whoever chose it ask again about a presentation that this call used up.
+	CallID string
+	// Notes, if set, are filled in, for a refusal too.
+	Notes *Notes
 }
 
 // A Pass is the verdict on a good presentation. The passes of one [Connection] share their
@@ -49,12 +55,15 @@ func (p *Policy) Judge(ctx context.Context, r Request) (*Pass, error) {
 	if err := p.applies(r); err != nil {
 		return nil, err
 	}
+	if r.Notes == nil {
+		r.Notes = &Notes{}
+	}
 	proven, err := p.prove(ctx, r)
 	if err != nil {
 		return nil, err
 	}
 	m := proven.match
-	if err := p.checkRule(m, r); err != nil {
+	if err := checkRule(p.rule, m, r); err != nil {
 		return nil, err
 	}
 	pass := &Pass{Claims: m.Claims, Issuer: m.identity, Audience: p.audience}
@@ -69,10 +78,11 @@ func (p *Policy) Judge(ctx context.Context, r Request) (*Pass, error) {
 		}
 	}
 	if p.singleUse && m.Binding != nil && r.Pod == nil && r.Connection == nil {
-		if err := p.spend(ctx, m.Binding); err != nil {
+		if err := p.spend(ctx, m.Binding, r.CallID); err != nil {
 			return nil, err
 		}
 	}
+	r.Notes.Trial = p.tryTrial(m, r)
 	return pass, nil
 }
 
@@ -81,11 +91,13 @@ type proof struct {
 	*match
 	claims  *claimpath.Reader
 	headers func() ([]Header, error)
+	logged  []Claim
 }
 
 func (p *Policy) prove(ctx context.Context, r Request) (*proof, error) {
 	now, state := p.set.env.Now(), p.state()
 	if known := r.Connection.recall(r.Presentation, state, now); known != nil {
+		r.Notes.Claims = known.logged
 		if known.Status == nil || p.statusIgnored {
 			return known, nil
 		}
@@ -94,13 +106,16 @@ func (p *Policy) prove(ctx context.Context, r Request) (*proof, error) {
 	s := search{policy: p, presentation: strings.TrimSpace(r.Presentation), binding: p.bindingFor(r)}
 	m, err := s.run(ctx)
 	if err != nil {
+		r.Notes.Claims = s.refusedClaims()
 		return nil, err
 	}
+	r.Notes.Claims = p.claimsToLog(m.Claims)
 	if err := checkNonce(m.Binding, r); err != nil {
 		return nil, err
 	}
 	proven, err := p.checkClaims(m)
 	if err == nil {
+		proven.logged = r.Notes.Claims
 		r.Connection.remember(r.Presentation, state, proven)
 	}
 	return proven, err
@@ -118,6 +133,8 @@ func (p *Policy) CheckCurrent() error {
 // applies refuses a request that no presentation could satisfy.
 func (p *Policy) applies(r Request) error {
 	switch {
+	case p.source.Fault == BudgetFault:
+		return sdjwt.PolicyInvalid.Errorf("the policy %s is past its namespace's budget for regular expressions", p.Name)
 	case p.invalid != nil: // its text is not for strangers
 		return sdjwt.PolicyInvalid.Errorf("the policy %s does not compile; its Ready condition says why", p.Name)
 	case r.WantUser && p.user == nil:
@@ -166,7 +183,7 @@ func (p *Policy) checkClaims(m *match) (*proof, error) {
 	if err := p.checkRequired(claims); err != nil {
 		return nil, err
 	}
-	return &proof{m, claims, sync.OnceValues(func() ([]Header, error) { return p.mapHeaders(claims) })}, nil
+	return &proof{match: m, claims: claims, headers: sync.OnceValues(func() ([]Header, error) { return p.mapHeaders(claims) })}, nil
 }
 
 func (p *Policy) checkCredential(m *match) error {
@@ -211,20 +228,23 @@ func (p *Policy) checkRequired(claims *claimpath.Reader) error {
 	return nil
 }
 
-func (p *Policy) checkRule(m *match, r Request) error {
-	if p.rule == nil {
+func checkRule(condition *rule.Rule, m *match, r Request) error {
+	if condition == nil {
 		return nil
 	}
-	request, err := r.Call.valueFor(p.rule)
+	request, err := r.Call.valueFor(condition)
 	if err != nil {
 		return sdjwt.RuleFailed.Errorf("the rule reads the request, and %v", err)
 	}
 	for i, object := range r.Pod.views() {
-		err := p.rule.Check(map[string]any{"claims": m.Claims, "issuer": m.identity.Description, "object": object, "request": request})
+		err := condition.Check(map[string]any{"claims": m.Claims, "issuer": m.identity.Description, "object": object, "request": request})
+		if absent, ok := errors.AsType[rule.AbsentError](err); ok && r.Notes != nil {
+			r.Notes.Absent = absent.Path
+		}
 		switch {
 		case err != nil && i > 0:
 			return sdjwt.RuleFailed.Errorf("with init and ephemeral containers counted as containers, %v", err)
-		case err != nil && r.Call == nil && (p.rule.Reads("request", "method") || p.rule.Reads("request", "path")):
+		case err != nil && r.Call == nil && (condition.Reads("request", "method") || condition.Reads("request", "path")):
 			return sdjwt.RuleFailed.Errorf("%v; request is null, because neither the caller nor spec.requestFrom gave one", err)
 		case err != nil:
 			return sdjwt.RuleFailed.Errorf("%v", err)
@@ -233,14 +253,14 @@ func (p *Policy) checkRule(m *match, r Request) error {
 	return nil
 }
 
-func (p *Policy) spend(ctx context.Context, binding *sdjwt.Binding) error {
+func (p *Policy) spend(ctx context.Context, binding *sdjwt.Binding, callID string) error {
 	holder, err := holderID(binding.Holder)
 	if err != nil {
 		return sdjwt.KeyBindingInvalid.Errorf("the holder's key: %v", err)
 	}
 	return p.set.env.Replay.Spend(ctx, replay.Use{
 		Namespace: p.Name.Namespace, Audience: p.audience, Holder: holder, Nonce: binding.Nonce,
-		IssuedAt: binding.IssuedAt, Window: p.sharedWindow(),
+		IssuedAt: binding.IssuedAt, Window: p.sharedWindow(), Call: callID,
 	})
 }
 

@@ -45,6 +45,8 @@ type search struct {
 	parsed []parsing
 	// keyMissing says that an IssuerKey, or the key that the token names, was not there.
 	keyMissing bool
+	// tried is the last entry whose issuer the token named, whether it then verified or not.
+	tried *match
 }
 
 type parsing struct {
@@ -99,7 +101,7 @@ func (s *search) try(ctx context.Context, e *entry) (_ *match, stage int, _ erro
 		return nil, decided, ErrUndecided
 	}
 	m := &match{entry: e, issuer: issuer, identity: identity}
-	err = s.verify(ctx, token, m)
+	s.tried, err = m, s.verify(ctx, token, m)
 	s.keyMissing = s.keyMissing || errors.Is(err, sdjwt.UntrustedIssuer)
 	switch {
 	case errors.Is(err, sdjwt.UntrustedIssuer) && s.outlived(token):

@@ -39,7 +39,7 @@ func (p *Policy) recheck(ctx context.Context, r Request, began time.Time) error 
 	if _, err := p.checkClaims(m); err != nil {
 		return err
 	}
-	return p.checkRule(m, r)
+	return checkRule(p.rule, m, r)
 }
 
 // outlived reports whether a running call has outlasted its token. The issuer then stops keeping

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"maps"
 	"reflect"
 	"sync"
 	"time"
@@ -65,7 +66,9 @@ type Policy struct {
 	BlankHeaders []Header
 
 	set    *Set
-	source *bundle.Policy
+	source *bundle.Policy // with the BudgetFault, if it has that
+	spec   *bundle.Policy // as it was put
+	charge Charge
 }
 
 // NewSet returns an empty set.
@@ -83,25 +86,36 @@ func (s *Set) Get(name bundle.Name) *Policy {
 	return nil
 }
 
-// Put adds or replaces a policy. One that does not compile refuses every presentation.
+// Put adds or replaces a policy. One that does not compile refuses every presentation. It may
+// change which other policies of the namespace are past its budget, and so may Delete.
 func (s *Set) Put(source *bundle.Policy) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	p := &Policy{Name: source.Name, Audit: source.Audit, RequestFrom: source.RequestFrom, BlankHeaders: blankHeaders(source), set: s, source: source}
-	t := s.tenants[p.Name.Namespace]
+	t := s.tenants[source.Name.Namespace]
 	if t == nil {
 		t = &tenant{policies: map[string]*Policy{}, remote: trust.NewRemote(s.env.Fetch, s.env.Now)}
 	}
-	if old := s.Get(p.Name); old != nil && sameSpec(old.source, source) {
+	p := &Policy{Name: source.Name, Audit: source.Audit, RequestFrom: source.RequestFrom, BlankHeaders: blankHeaders(source), set: s, source: source, spec: source}
+	if old := s.Get(p.Name); old != nil && old.source == old.spec && sameSpec(old.spec, source) {
 		p.compiled, p.invalid = old.compiled, old.invalid // and keep what it has fetched
 	} else {
 		p.compiled, p.invalid = compile(source, t.remote)
 	}
+	p.charge = p.compiled.charge(source)
+	s.update(p.Name, t, p)
+}
 
+// update puts p in place of a tenant's policy, or nil to remove it. The caller holds writing.
+func (s *Set) update(name bundle.Name, t *tenant, p *Policy) {
+	changes := t.rebudget(name.Name, p)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.tenants[p.Name.Namespace], t.policies[p.Name.Name] = t, p
+	delete(t.policies, name.Name)
+	maps.Copy(t.policies, changes)
 	t.measureWindows()
+	if s.tenants[name.Namespace] = t; len(t.policies) == 0 {
+		delete(s.tenants, name.Namespace)
+	}
 }
 
 // sameSpec does not go by the generation alone, which a restored cluster hands out a second time.
@@ -130,14 +144,8 @@ func (s *Set) Bundle(name bundle.Name) (b bundle.Bundle) {
 func (s *Set) Delete(name bundle.Name) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	s.mu.Lock()
-	defer s.mu.Unlock()
 	if t := s.tenants[name.Namespace]; t != nil {
-		delete(t.policies, name.Name)
-		t.measureWindows()
-		if len(t.policies) == 0 {
-			delete(s.tenants, name.Namespace)
-		}
+		s.update(name, t, nil)
 	}
 }
 

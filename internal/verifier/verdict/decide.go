@@ -32,6 +32,7 @@ func (r *Recorder) Decide(ctx context.Context, p *policy.Policy, request policy.
 	if request.Call != nil {
 		v.Method, v.Target = request.Call.Method, request.Call.Target
 	}
+	request.Notes = &v.Notes
 	started := time.Now()
 	pass, err := p.Judge(ctx, request)
 	if errors.Is(err, policy.ErrUndecided) {
@@ -41,7 +42,10 @@ func (r *Recorder) Decide(ctx context.Context, p *policy.Policy, request policy.
 		v.Refusal, v.Audited = RefusalOf(err), p.Audit && origin.Door.audits() && p.CheckCurrent() == nil
 		v.NoPresentation = request.Presentation == "" && v.Refusal.Reason == sdjwt.Malformed
 	}
-	r.Record(v)
+	// Whoever has stopped waiting, as a guard that asks again has, cut the verdict short itself.
+	if ctx.Err() == nil || !errors.Is(err, sdjwt.Unavailable) && !errors.Is(err, sdjwt.StatusUnknown) {
+		r.Record(v)
+	}
 	return Outcome{pass, v.Refusal, v.Audited}
 }
 

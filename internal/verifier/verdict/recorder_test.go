@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/testutil"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -47,7 +48,7 @@ func linesOf(t testing.TB, log *bytes.Buffer) (lines []line) {
 func TestALineSaysWhoWasRefusedAndWhy(t *testing.T) {
 	full := refused(sdjwt.RuleFailed, "[::ffff:10.0.0.7]:4711")
 	full.Method, full.Target, full.Via = "POST", "/refunds?token=secret", AddrOf("10.0.0.9:1")
-	full.Notes = Notes{Claims: []Claim{{"pod.name", "orders-1"}}, Absent: "claims.taem"}
+	full.Notes = policy.Notes{Claims: []policy.Claim{{Path: "pod.name", Value: "orders-1"}}, Absent: "claims.taem"}
 	anonymous := refused(sdjwt.Malformed, "@")
 	anonymous.NoPresentation, anonymous.Audited = true, true
 	for want, v := range map[string]Verdict{
@@ -56,7 +57,7 @@ func TestALineSaysWhoWasRefusedAndWhy(t *testing.T) {
 		`"reason":"Malformed","mode":"Audit","allowed":true,"presentation":"none","message":"at 2031"}`: anonymous,
 		`"reason":"Expired","message":"the credential has expired"}`:                                    refused(sdjwt.Expired, ""),
 		`"reason":"NotYetValid","message":"the credential is not yet valid"}`:                           refused(sdjwt.NotYetValid, ""),
-		`"reason":"Valid","trial":"RuleFailed","message":"the rule is false"}`:                          {Notes: Notes{Trial: "the rule is false"}},
+		`"reason":"Valid","trial":"RuleFailed","message":"the rule is false"}`:                          {Notes: policy.Notes{Trial: "the rule is false"}},
 	} {
 		r, _, log := newRecorder()
 		r.Record(v)
@@ -73,7 +74,7 @@ func TestAFloodIsSummedUpAndHidesNoOtherCaller(t *testing.T) {
 			r.Record(refused(sdjwt.Revoked, "10.0.0.1:1"))
 		}
 		other := refused(sdjwt.Revoked, "10.0.0.1:2")
-		other.Claims = []Claim{{"sub", "other"}}
+		other.Claims = []policy.Claim{{Path: "sub", Value: "other"}}
 		r.Record(other)
 		r.Record(refused(sdjwt.Revoked, "10.0.0.2:1"))
 		r.Record(refused(sdjwt.Replayed, "10.0.0.1:1"))
@@ -121,7 +122,7 @@ func TestEachCounterCountsItsOwnUntilThePolicyIsForgotten(t *testing.T) {
 	r.Record(v)
 	v.Audited = true
 	r.Record(v)
-	r.Record(Verdict{Namespace: "shop", Policy: "p", Origin: Origin{Door: Guard}, Notes: Notes{Trial: "false"}})
+	r.Record(Verdict{Namespace: "shop", Policy: "p", Origin: Origin{Door: Guard}, Notes: policy.Notes{Trial: "false"}})
 	got := [...]float64{
 		testutil.ToFloat64(r.verdicts.WithLabelValues("shop", "p", "guard", "Malformed")),
 		testutil.ToFloat64(r.anonymous), testutil.ToFloat64(r.audited), testutil.ToFloat64(r.trials),
@@ -140,7 +141,7 @@ func FuzzWhatACallerSendsStaysText(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, input string) {
 		r, _, log := newRecorder()
-		r.Record(Verdict{Method: input, Target: input, Notes: Notes{Claims: []Claim{{"sub", input}}}})
+		r.Record(Verdict{Method: input, Target: input, Notes: policy.Notes{Claims: []policy.Claim{{Path: "sub", Value: input}}}})
 		r.Flush()
 		lines := linesOf(t, log)
 		if len(lines) != 1 {

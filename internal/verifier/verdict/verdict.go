@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -36,23 +37,10 @@ type Verdict struct {
 
 	// Method and Target are the call's, where it is known. A query is never logged.
 	Method, Target string
-	Notes
-}
-
-// Notes are what the judge has found out for the service's owner. The caller gets none.
-type Notes struct {
 	// NoPresentation tells a call that had none from one that had a broken one.
 	NoPresentation bool
-	// Claims are the policy's logClaims, of a token that is genuine.
-	Claims []Claim
-	// Absent names what the rule, or else the trial rule, read and did not find.
-	Absent string
-	// Trial is why the trial rule would refuse a call that passed.
-	Trial string
+	policy.Notes
 }
-
-// A Claim is a path of logClaims, and the text of what it selects.
-type Claim struct{ Path, Value string }
 
 // AddrOf returns the host of a request's RemoteAddr, or the zero address if it has none.
 func AddrOf(remote string) netip.Addr {

@@ -21,35 +21,45 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// An admissionReview has its pods as plain JSON, so that a rule and the comparison of
-// two specs see fields that are newer than this program.
-type admissionReview struct {
+type admissionReview[T any] struct {
 	metav1.TypeMeta `json:",inline"`
-	Request         admissionRequest `json:"request"`
+	Request         admissionRequest[T] `json:"request"`
 }
 
-type admissionRequest struct {
+type admissionRequest[T any] struct {
 	UID       types.UID               `json:"uid"`
 	Kind      metav1.GroupVersionKind `json:"kind"`
 	Namespace string                  `json:"namespace"`
 	Operation admissionv1.Operation   `json:"operation"`
-	Object    map[string]any          `json:"object"`
-	OldObject map[string]any          `json:"oldObject"`
+	Object    T                       `json:"object"`
+	OldObject T                       `json:"oldObject"`
 }
+
+// A plainPod is JSON, so that a rule and the comparison of two specs see fields that are
+// newer than this program.
+type plainPod = map[string]any
 
 // maxAdmissionObjects bounds the memory of a review, where each object that is not empty
 // takes some 350 bytes. Two versions of the largest pod that etcd stores have about half as many.
 const maxAdmissionObjects = 250_000
 
-// admit uses nothing up, so a dry run is judged like any other.
-func (h *Handler) admit(w http.ResponseWriter, r *http.Request, body []byte) {
+// readReview answers a body that it cannot read.
+func readReview[T any](w http.ResponseWriter, body []byte) (review admissionReview[T], ok bool) {
 	if bytes.Count(body, []byte(`{`))-bytes.Count(body, []byte(`{}`)) > maxAdmissionObjects {
 		writeFailure(w, http.StatusRequestEntityTooLarge, fmt.Sprintf("the body is past the limit of %d JSON objects", maxAdmissionObjects))
-		return
+		return review, false
 	}
-	var review admissionReview
 	if json.Unmarshal(body, &review) != nil || review.Kind != "AdmissionReview" || review.APIVersion != "admission.k8s.io/v1" || review.Request.UID == "" {
 		writeFailure(w, http.StatusBadRequest, "the body must be an AdmissionReview of admission.k8s.io/v1, with a request")
+		return review, false
+	}
+	return review, true
+}
+
+// admit uses nothing up, so a dry run is judged like any other.
+func (h *Handler) admit(w http.ResponseWriter, r *http.Request, body []byte) {
+	review, ok := readReview[plainPod](w, body)
+	if !ok {
 		return
 	}
 	response := &admissionv1.AdmissionResponse{UID: review.Request.UID, Allowed: true}
@@ -67,7 +77,7 @@ func (h *Handler) admit(w http.ResponseWriter, r *http.Request, body []byte) {
 }
 
 // judgePod returns nil for a pod that passes. An audited refusal lets the pod in too.
-func (h *Handler) judgePod(ctx context.Context, request *admissionRequest, origin verdict.Origin) (_ *sdjwt.Error, audited bool) {
+func (h *Handler) judgePod(ctx context.Context, request *admissionRequest[plainPod], origin verdict.Origin) (_ *sdjwt.Error, audited bool) {
 	if request.Operation == admissionv1.Delete {
 		return nil, false
 	}
@@ -87,7 +97,7 @@ func (h *Handler) judgePod(ctx context.Context, request *admissionRequest, origi
 		return nil, false
 	}
 	pod := &policy.Pod{Namespace: request.Namespace, Object: request.Object}
-	outcome := h.Verdicts.Decide(ctx, p, policy.Request{Presentation: presentation, Pod: pod}, origin)
+	outcome := h.decide(ctx, p, policy.Request{Presentation: presentation, Pod: pod}, origin)
 	switch refusal := outcome.Refusal; {
 	case refusal == nil:
 		return nil, false

@@ -72,14 +72,18 @@ func soleWord(header http.Header, name string) string {
 // go on, with no claims if that is only because of Audit, and else writes the refusal.
 func (h *Handler) judgeBearer(w http.ResponseWriter, r *http.Request, origin verdict.Origin, p *policy.Policy, call *policy.Call, allow func([]policy.Header, sdjwt.Claims)) {
 	token := guardapi.Presentation(r.Header)
-	t := &ticket{gate: h.gate}
+	t := &ticket{gate: h.gate, namespace: p.Name.Namespace}
 	defer t.leave()
 	if !t.hold(len(token)) || !t.enter(r.Context()) {
 		h.shed(w)
 		return
 	}
 	w.Header().Set("Cache-Control", "no-store")
-	outcome := h.Verdicts.Decide(r.Context(), p, policy.Request{Presentation: token, Call: call, WantHeaders: true}, origin)
+	request := policy.Request{Presentation: token, Call: call, WantHeaders: true}
+	if origin.Door == verdict.Guard { // at forward auth, the header would be the client's own
+		request.CallID = r.Header.Get(guardapi.CallHeader)
+	}
+	outcome := h.decide(r.Context(), p, request, origin)
 	switch pass, refusal := outcome.Pass, outcome.Refusal; {
 	case pass != nil:
 		allow(pass.Headers, pass.Claims)

@@ -27,6 +27,7 @@ type fixture struct {
 	corp       *testissuer.Issuer
 	credential *testissuer.Credential
 	registry   *prometheus.Registry
+	clock      *testissuer.Clock
 	log        *strings.Builder
 }
 
@@ -51,7 +52,7 @@ func newFixture(t testing.TB) *fixture {
 		Policies: policies, Cluster: cluster, MaxInFlight: 2, Ready: func() bool { return true },
 		PolicyOf: func(context.Context, string) (string, bool, error) { return "shop/p", true, nil },
 		Verdicts: verdicts, Registry: registry,
-	}), corp, corp.Issue(testissuer.Claims()), registry, log}
+	}), corp, corp.Issue(testissuer.Claims()), registry, clock, log}
 }
 
 func (f *fixture) metrics() string {

@@ -74,11 +74,12 @@ func exchanges(f *fixture) []*http.Request {
 		newRequest("GET /v1/guard/shop/p", ""),
 		newRequest("GET /v1/guard/shop/absent", ""),
 		newRequest("POST /v1/admit", admissionReviewOf("Pod", "x")),
+		newRequest("POST /v1/validate", admissionReviewOf("Pod", "x")),
 		newRequest("GET /v1/status/shop/corp-0?time=1700000000", ""),
 		newRequest("POST /v1/tokenreview/shop/login", tokenReviewOf("v1", present())),
 		newRequest("POST /v1/tokenreview/shop/absent", tokenReviewOf("v1", "x")),
 	}
-	for _, path := range []string{"/v1/verify/shop/p", "/v1/admit", "/v1/tokenreview/shop/login"} {
+	for _, path := range []string{"/v1/verify/shop/p", "/v1/admit", "/v1/validate", "/v1/tokenreview/shop/login"} {
 		requests = append(requests, newRequest("POST "+path, "{}"), newRequest("POST "+path, large))
 	}
 	for _, path := range []string{"/.well-known/jwt-vc-issuer/%s/corp", "/.well-known/jwt-issuer/%s/corp", "/%s/corp/did.json", "/v1/status/%s/corp-0"} {

@@ -38,7 +38,7 @@ func (h *Handler) tokenReview(w http.ResponseWriter, r *http.Request, body []byt
 	}
 	answer := reviewedToken{TypeMeta: review.TypeMeta}
 	request := policy.Request{Presentation: review.Spec.Token, Audiences: review.Spec.Audiences, WantUser: true}
-	outcome := h.Verdicts.Decide(r.Context(), p, request, originOf(r, verdict.TokenReview))
+	outcome := h.decide(r.Context(), p, request, originOf(r, verdict.TokenReview))
 	switch pass, refusal := outcome.Pass, outcome.Refusal; {
 	case pass != nil:
 		answer.Status.Authenticated = true

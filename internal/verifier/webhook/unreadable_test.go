@@ -26,6 +26,9 @@ func TestNoRouteAnswersForAnUnreadableNamespace(t *testing.T) {
 		routes = append(routes, strings.NewReplacer("{namespace}", "shop", "{policy}", "p", "{name}", "corp", "{list}", f.corp.List().Name).Replace(pattern))
 	}
 	for _, route := range routes {
+		if route == "POST /v1/validate" { // it reads nothing of the cluster
+			continue
+		}
 		answer := f.serve(newRequest(route, bodies[route], "Sdjwt-Method: GET", "Sdjwt-Path: /"))
 		refused := answer.Code == 503 || strings.Contains(answer.Body.String(), `"allowed":false`)
 		if !refused || !strings.Contains(answer.Body.String(), "may not read the namespace shop") {

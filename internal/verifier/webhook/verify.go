@@ -23,7 +23,7 @@ func (h *Handler) verify(w http.ResponseWriter, r *http.Request, body []byte) {
 	if p == nil {
 		return
 	}
-	if outcome := h.Verdicts.Decide(r.Context(), p, request, originOf(r, verdict.Verify)); outcome.Pass != nil {
+	if outcome := h.decide(r.Context(), p, request, originOf(r, verdict.Verify)); outcome.Pass != nil {
 		writePass(w, outcome.Pass, body[:0])
 	} else {
 		writeRefusal(w, http.StatusUnprocessableEntity, outcome.Refusal)

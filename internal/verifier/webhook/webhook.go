@@ -57,6 +57,7 @@ func (h *Handler) routes() map[string]http.HandlerFunc {
 		"POST " + guardapi.Prefix + "{namespace}/{policy}": h.guard,
 		"GET " + guardapi.Prefix + "{namespace}/{policy}":  h.guardHeaders,
 		"POST /v1/admit":                    h.withBody(maxAdmissionBody, h.admit),
+		"POST /v1/validate":                 h.withBody(maxPolicyBody, h.validate),
 		"GET /v1/status/{namespace}/{list}": h.ifReadable(h.statusList),
 		"GET /{namespace}/{name}/did.json":  h.ifReadable(h.didDocument),
 	}
@@ -77,7 +78,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-var errNotReady = verdict.RefusalOf(sdjwt.Unavailable.Errorf("the verifier has not yet read its policies and keys"))
+var errNotReady = verdict.RefusalOf(sdjwt.Unavailable.Errorf(guardapi.NotReady))
 
 // originOf describes a request that the caller, or its proxy, sent itself.
 func originOf(r *http.Request, door verdict.Door) verdict.Origin {

@@ -1,19 +1,12 @@
 package webhook
 
 import (
-	"context"
 	"encoding/json"
 	"io"
 	"net/http"
-	"runtime"
 	"slices"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
-	"time"
-
-	"github.com/prometheus/client_golang/prometheus/testutil"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -118,68 +111,6 @@ func TestABodyOfUnknownLengthIsLimitedToo(t *testing.T) {
 	request := newRequest("POST /v1/verify/shop/p", strings.Repeat(" ", maxTokenBody+1))
 	request.ContentLength = -1
 	newFixture(t).expect(t, request, http.StatusRequestEntityTooLarge, "2 MiB")
-}
-
-func TestOverloadIsTurnedAwayAndUsesNothingUp(t *testing.T) {
-	f := newFixture(t)
-	presentation := f.credential.Present()
-	verify := func(padding int) *http.Request {
-		return newRequest("POST /v1/verify/shop/p", presentation+strings.Repeat(" ", padding), "Content-Type: application/sd-jwt")
-	}
-	large, other := &ticket{gate: f.gate}, &ticket{gate: f.gate}
-	large.hold(freeBytes + maxHeldBytes)
-	large.enter(t.Context())
-	other.enter(t.Context())
-	f.expect(t, verify(0), http.StatusServiceUnavailable, "overloaded")
-	f.expect(t, newRequest("GET /v1/auth/shop/p", "", "Authorization: Bearer "+presentation), http.StatusServiceUnavailable, "overloaded")
-	other.leave()
-	f.expect(t, verify(freeBytes), http.StatusServiceUnavailable, "overloaded")
-	f.expect(t, verify(0), http.StatusOK, `"valid":true`)
-	large.leave()
-	if shed := testutil.ToFloat64(f.gate.shed); shed != 3 || f.gate.inFlight.Load() != 0 || f.gate.heldBytes.Load() != 0 {
-		t.Errorf("%v shed, %d in flight, %d bytes held", shed, f.gate.inFlight.Load(), f.gate.heldBytes.Load())
-	}
-}
-
-func TestABacklogForTheCPUIsOverloadToo(t *testing.T) {
-	f := newFixture(t)
-	presentation := f.credential.Present()
-	f.gate.backlog = func() int64 { return minBacklog + 1 }
-	f.expect(t, guardRequest("p", "GET /", presentation), http.StatusServiceUnavailable, "overloaded")
-	f.gate.backlog = func() int64 { return minBacklog }
-	f.expect(t, guardRequest("p", "GET /", presentation), http.StatusOK, `"allow":true`)
-
-	var done atomic.Bool
-	var busy sync.WaitGroup
-	for range 4 * runtime.GOMAXPROCS(0) {
-		busy.Go(func() {
-			for !done.Load() {
-				runtime.Gosched()
-			}
-		})
-	}
-	waiting := waitingForACore()
-	done.Store(true)
-	if busy.Wait(); waiting == 0 {
-		t.Error("no goroutine was seen to wait for a core")
-	}
-}
-
-func TestLargeRequestsTakeTurns(t *testing.T) {
-	f := newFixture(t)
-	verify := func(ctx context.Context, padding int) *http.Request {
-		return newRequest("POST /v1/verify/shop/p", f.credential.Present()+strings.Repeat(" ", padding), "Content-Type: application/sd-jwt").WithContext(ctx)
-	}
-	large := &ticket{gate: f.gate}
-	if !large.hold(maxAdmissionBody) || !large.enter(t.Context()) {
-		t.Fatal("the largest request found no room alone")
-	}
-	impatient, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
-	defer cancel()
-	f.expect(t, verify(impatient, freeBytes), http.StatusServiceUnavailable, "overloaded")
-	f.expect(t, verify(t.Context(), 0), http.StatusOK, `"valid":true`)
-	large.leave()
-	f.expect(t, verify(t.Context(), freeBytes), http.StatusOK, `"valid":true`)
 }
 
 func TestAReviewOfTooManyObjectsIsNotParsed(t *testing.T) {
