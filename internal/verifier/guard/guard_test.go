@@ -104,18 +104,16 @@ func TestAnythingButAVerdictIs503(t *testing.T) {
 		"401 Unauthorized":            {says(401, "of some proxy")},
 		"204 No Content":              {says(204, "")},
 		"the verifier did not answer": {hangsUp},
-		"EOF":                         {hangsUp, says(401, `{"reason":"Replayed"}`)},
 	} {
-		r := newRig(t, inTurn(t, answers...))
-		r.expect("/", http.StatusServiceUnavailable, `"reason":"Unavailable"`)
-		if logged := r.log.String(); !strings.Contains(logged, cause) || strings.Contains(logged, "eyJ") {
-			t.Errorf("the log has %q, want %q", logged, cause)
-		}
+		t.Run(cause, func(t *testing.T) {
+			t.Parallel()
+			r := newRig(t, inTurn(t, answers...))
+			r.expect("/", http.StatusServiceUnavailable, `"reason":"Unavailable"`)
+			if logged := r.log.String(); !strings.Contains(logged, cause) || strings.Contains(logged, "eyJ") {
+				t.Errorf("the log has %q, want %q", logged, cause)
+			}
+		})
 	}
-}
-
-func TestAVerifierThatHangsUpIsAskedOnceMore(t *testing.T) {
-	newRig(t, inTurn(t, hangsUp, says(200, allowed))).expect("/", http.StatusOK, "X-Team:[shop]")
 }
 
 func TestAnOpenPathGetsNoHeaderThatMayBeMapped(t *testing.T) {

@@ -26,17 +26,26 @@ const (
 
 var policyName = regexp.MustCompile(`^[a-z0-9][a-z0-9-]*/[a-z0-9][a-z0-9.-]*$`)
 
-// settings are the files of a policy's Secret.
+// settings are the files of a policy's Secret that say how to reach the verifier.
 type settings struct{ verifierURL, policy, authorities string }
 
 // A route is the way to one policy at the verifier.
 type route struct {
 	settings  settings
-	url       *url.URL
+	base      *url.URL
 	transport *http.Transport
+	// token reads the policy's bundle. It is empty in a Secret of an older controller.
+	token string
+	// mapped has the policy's headers, each with an empty value. It is nil in such a Secret.
+	mapped map[string]string
 }
 
-// followRoute keeps a route, and so its connections, until the settings change.
+// url returns the policy's address at the verifier's route with this prefix.
+func (r *route) url(prefix string) *url.URL {
+	return &url.URL{Scheme: r.base.Scheme, Host: r.base.Host, Path: strings.TrimSuffix(r.base.Path, "/") + prefix + r.settings.policy}
+}
+
+// followRoute keeps a route's connections until the settings change.
 func followRoute(dir string) *mount.Follower[*route] {
 	var (
 		mu   sync.Mutex
@@ -45,37 +54,49 @@ func followRoute(dir string) *mount.Follower[*route] {
 	return mount.Follow(dir, mount.CAFile, func(time.Time) (*route, error) {
 		mu.Lock()
 		defer mu.Unlock()
-		s, err := readSettings(dir)
+		files, err := readSecret(dir)
 		if err != nil {
 			return nil, err
 		}
-		if last != nil && last.settings == s {
-			return last, nil
+		text := func(name string) string { return strings.TrimSpace(string(files[name])) }
+		if s := (settings{text(mount.VerifierURLFile), text(mount.PolicyFile), text(mount.CAFile)}); last == nil || last.settings != s {
+			next, err := newRoute(s)
+			if err != nil {
+				return nil, fmt.Errorf("the policy's Secret in %s: %w", dir, err)
+			}
+			if last != nil {
+				last.transport.CloseIdleConnections()
+			}
+			last = next
 		}
-		next, err := newRoute(s)
-		if err != nil {
-			return nil, fmt.Errorf("the policy's Secret in %s: %w", dir, err)
-		}
-		if last != nil {
-			last.transport.CloseIdleConnections()
-		}
-		last = next
-		return next, nil
+		current := *last
+		current.token, current.mapped = text(mount.BundleTokenFile), headersIn(files[mount.HeadersFile])
+		return &current, nil
 	})
 }
 
-func readSettings(dir string) (settings, error) {
-	files, err := mount.ReadFiles(dir, mount.VerifierURLFile, mount.PolicyFile, mount.CAFile)
+func readSecret(dir string) (map[string][]byte, error) {
+	files, err := mount.ReadFiles(dir, mount.VerifierURLFile, mount.PolicyFile, mount.CAFile, mount.BundleTokenFile, mount.HeadersFile)
 	if err != nil {
-		return settings{}, fmt.Errorf("the policy's Secret: %w", err)
+		return nil, fmt.Errorf("the policy's Secret: %w", err)
 	}
 	for _, name := range []string{mount.VerifierURLFile, mount.PolicyFile} {
 		if files[name] == nil {
-			return settings{}, fmt.Errorf("%s has no file %s; mount the whole Secret that the policy's secretName names", dir, name)
+			return nil, fmt.Errorf("%s has no file %s; mount the whole Secret that the policy's secretName names", dir, name)
 		}
 	}
-	text := func(name string) string { return strings.TrimSpace(string(files[name])) }
-	return settings{text(mount.VerifierURLFile), text(mount.PolicyFile), text(mount.CAFile)}, nil
+	return files, nil
+}
+
+func headersIn(list []byte) map[string]string {
+	if list == nil {
+		return nil
+	}
+	mapped := map[string]string{}
+	for name := range strings.FieldsSeq(string(list)) {
+		mapped[http.CanonicalHeaderKey(name)] = ""
+	}
+	return mapped
 }
 
 func newRoute(s settings) (*route, error) {
@@ -93,8 +114,7 @@ func newRoute(s settings) (*route, error) {
 			return nil, fmt.Errorf("%s holds no certificate in PEM", mount.CAFile)
 		}
 	}
-	target := &url.URL{Scheme: base.Scheme, Host: base.Host, Path: strings.TrimSuffix(base.Path, "/") + guardapi.Prefix + s.policy}
-	return &route{s, target, &http.Transport{
+	return &route{settings: s, base: base, transport: &http.Transport{
 		DialContext:     (&net.Dialer{Timeout: dialTimeout}).DialContext,
 		TLSClientConfig: secure, TLSHandshakeTimeout: verdictTimeout,
 		MaxIdleConnsPerHost: maxIdle, IdleConnTimeout: idleTimeout, DisableCompression: true,
