@@ -3,6 +3,7 @@ package controllers
 import (
 	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -30,6 +31,7 @@ type policyReconciler struct {
 	verifierCA followedCA
 	// caChanged says that the verifier's CA or the services' is a new one.
 	caChanged chan struct{}
+	charges   policyCharges
 }
 
 func (r *policyReconciler) setup(ctx context.Context, mgr manager.Manager) error {
@@ -50,6 +52,7 @@ func (r *policyReconciler) setup(ctx context.Context, mgr manager.Manager) error
 	}
 	return builder.ControllerManagedBy(mgr).Named("presentationpolicy").
 		For(&v1alpha1.PresentationPolicy{}).
+		Watches(&v1alpha1.PresentationPolicy{}, handler.EnqueueRequestsFromMapFunc(r.misinformed)).
 		Watches(&v1alpha1.IssuerKey{}, usersOf(usesKey)).
 		Watches(&corev1.Secret{}, usersOf(usesOutput)).
 		WatchesRawSource(source.Func(r.watchCA)).
@@ -170,8 +173,14 @@ func (r *policyReconciler) fault(ctx context.Context, object *v1alpha1.Presentat
 }
 
 func (r *policyReconciler) specFault(ctx context.Context, object *v1alpha1.PresentationPolicy) *issuer.Fault {
-	if err := policy.Check(objects.Policy(object)); err != nil {
-		return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v; until it is fixed the policy accepts no presentation", err)
+	const stopped = "%v; until it is fixed the policy accepts no presentation"
+	switch err := policy.Check(objects.Policy(object)); {
+	case r.isPastBudget(ctx, object):
+		return issuer.Faultf(v1alpha1.ReasonQuotaExceeded, stopped, policy.BudgetFault)
+	case errors.Is(err, policy.ErrTrialRule):
+		return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v. The verifier judges by the rest of the policy all the same", err)
+	case err != nil:
+		return issuer.Faultf(v1alpha1.ReasonInvalidSpec, stopped, err)
 	}
 	for i, trusted := range object.Spec.Issuers {
 		if trusted.IssuerKeyRef == nil {

@@ -120,6 +120,9 @@ metadata:
     app.kubernetes.io/name: sdjwt-operator
     app.kubernetes.io/instance: "sdjwt-operator"
     app.kubernetes.io/component: verifier
+  annotations:
+    # Or else AKS edits the selectors, and each upgrade conflicts with that.
+    admissions.enforcer/disabled: "true"
 webhooks:
   - name: pods.sdjwt.dev
     admissionReviewVersions: [v1]
@@ -150,3 +153,20 @@ webhooks:
           oldObject == null || object.spec != oldObject.spec ||
           object.metadata.?annotations[?'sdjwt.dev/presentation'].orValue('') !=
           oldObject.metadata.?annotations[?'sdjwt.dev/presentation'].orValue('')
+  - name: policies.sdjwt.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    # A policy that does not compile accepts nothing, so nothing is lost if one is stored unchecked.
+    failurePolicy: Ignore
+    timeoutSeconds: 3
+    clientConfig:
+      service:
+        name: sdjwt-operator-verifier
+        namespace: "sdjwt-system"
+        path: /v1/validate
+    rules:
+      - apiGroups: [sdjwt.dev]
+        apiVersions: [v1alpha1]
+        resources: [presentationpolicies]
+        operations: [CREATE, UPDATE]
+        scope: Namespaced

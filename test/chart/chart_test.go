@@ -76,7 +76,11 @@ type cluster struct {
 // startCluster returns one without the CRDs, whose namespace for the release is restricted.
 func startCluster(t *testing.T) cluster {
 	t.Helper()
-	started, err := testcluster.Start(func(env *envtest.Environment) { env.CRDDirectoryPaths = nil })
+	started, err := testcluster.Start(func(env *envtest.Environment) {
+		env.CRDDirectoryPaths = nil
+		// The API server calls webhooks at their Services' addresses, which must not leave this machine.
+		env.ControlPlane.GetAPIServer().Configure().Set("service-cluster-ip-range", "127.77.0.0/24")
+	})
 	must(t, err)
 	t.Cleanup(func() { must(t, started.Stop()) })
 	kubeconfig := filepath.Join(t.TempDir(), "kubeconfig")

@@ -136,7 +136,7 @@ func TestTheControllerHandsOnACertificateThatAnotherMakes(t *testing.T) {
 			t.Errorf("with %s the controller may not read %s", value, secret)
 		}
 		// Two writers of one caBundle would undo each other.
-		if webhook := render[admissionv1.ValidatingWebhookConfiguration](t, "ValidatingWebhookConfiguration", value)[0]; len(webhook.Annotations) > 0 {
+		if webhook := render[admissionv1.ValidatingWebhookConfiguration](t, "ValidatingWebhookConfiguration", value)[0]; len(webhook.Annotations) != 1 || webhook.Annotations["admissions.enforcer/disabled"] != "true" {
 			t.Errorf("with %s the webhook has the annotations %q", value, webhook.Annotations)
 		}
 	}

@@ -5,6 +5,9 @@ metadata:
   name: {{ . }}
   labels:
     {{- include "sdjwt.labels" (list $ "verifier") | nindent 4 }}
+  annotations:
+    # Or else AKS edits the selectors, and each upgrade conflicts with that.
+    admissions.enforcer/disabled: "true"
 webhooks:
   - name: pods.sdjwt.dev
     admissionReviewVersions: [v1]
@@ -35,4 +38,21 @@ webhooks:
           oldObject == null || object.spec != oldObject.spec ||
           object.metadata.?annotations[?'sdjwt.dev/presentation'].orValue('') !=
           oldObject.metadata.?annotations[?'sdjwt.dev/presentation'].orValue('')
+  - name: policies.sdjwt.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    # A policy that does not compile accepts nothing, so nothing is lost if one is stored unchecked.
+    failurePolicy: Ignore
+    timeoutSeconds: 3
+    clientConfig:
+      service:
+        name: {{ include "sdjwt.verifier" $ }}
+        namespace: {{ $.Release.Namespace | quote }}
+        path: /v1/validate
+    rules:
+      - apiGroups: [sdjwt.dev]
+        apiVersions: [v1alpha1]
+        resources: [presentationpolicies]
+        operations: [CREATE, UPDATE]
+        scope: Namespaced
 {{- end }}
