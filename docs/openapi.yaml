@@ -192,6 +192,40 @@ paths:
                   assertionMethod: {type: array, items: {type: string}}
         "404": {$ref: "#/components/responses/NotFound"}
         "503": {$ref: "#/components/responses/Unavailable"}
+  /{namespace}/{name}/.well-known/openid-configuration:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/name"
+    get:
+      operationId: openIDConfiguration
+      summary: OpenID Connect discovery, for an IssuerKey of the format jwt
+      responses:
+        "200":
+          description: Provider metadata.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [issuer, jwks_uri, response_types_supported, subject_types_supported, id_token_signing_alg_values_supported]
+        "404": {$ref: "#/components/responses/NotFound"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /{namespace}/{name}/.well-known/jwks.json:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/name"
+    get:
+      operationId: openIDKeys
+      summary: The keys of such an IssuerKey
+      responses:
+        "200":
+          description: A JWKS.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [keys]
+        "404": {$ref: "#/components/responses/NotFound"}
+        "503": {$ref: "#/components/responses/Unavailable"}
   /v1/status/{namespace}/{list}:
     parameters:
     - $ref: "#/components/parameters/namespace"

@@ -86,7 +86,7 @@ func dryRun(t *testing.T, text string) error {
 
 func create(t *testing.T, object *unstructured.Unstructured) error {
 	// These are files for kubectl and the API server, which serves no such kind.
-	if slices.Contains([]string{"Config", "Kustomization"}, object.GetKind()) {
+	if slices.Contains([]string{"AuthenticationConfiguration", "Config", "Kustomization"}, object.GetKind()) {
 		return nil
 	}
 	// test/recipes checks these, with their own projects' CRDs.

@@ -62,11 +62,11 @@ type site struct {
 }
 
 // newSite starts a cluster with the CRDs of the checkout in source.
-func newSite(t *testing.T, source string) *site {
+func newSite(t *testing.T, source string, configure ...func(*envtest.Environment)) *site {
 	t.Parallel()
-	cluster, err := testcluster.Start(func(env *envtest.Environment) {
+	cluster, err := testcluster.Start(append(configure, func(env *envtest.Environment) {
 		env.CRDDirectoryPaths = []string{filepath.Join(source, "config", "crd", "bases")}
-	})
+	})...)
 	must(t, err)
 	t.Cleanup(func() { must(t, cluster.Stop()) })
 	s := &site{T: t, Cluster: cluster, source: source, kubeconfig: writeFile(t, "kubeconfig", string(cluster.KubeConfig))}

@@ -2,11 +2,14 @@ package webhook
 
 import (
 	"net/http"
+	"strings"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/oidc"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
 // ifReadable keeps a document of an unreadable namespace from being served stale, or looking deleted.
@@ -26,12 +29,42 @@ func (h *Handler) keyIn(r *http.Request) *trust.Key {
 
 func (h *Handler) metadata(w http.ResponseWriter, r *http.Request) {
 	key := h.keyIn(r)
-	if key == nil {
-		writeFailure(w, http.StatusNotFound, "no IssuerKey of this namespace and name has published a key")
+	if key == nil || key.Identity().Format == sdjwt.FormatJWT {
+		writeFailure(w, http.StatusNotFound, "no IssuerKey of this namespace and name has published a key for SD-JWTs")
 		return
 	}
 	publish(w, keysCaching)
 	writeJSON(w, http.StatusOK, key.Metadata())
+}
+
+// openIDRoutes have a mux of their own. As patterns they overlap with others, though no
+// request does: nothing is named .well-known.
+func (h *Handler) openIDRoutes() map[string]http.HandlerFunc {
+	routes := map[string]http.HandlerFunc{}
+	for _, path := range []string{oidc.ConfigurationPath, oidc.KeysPath} {
+		routes["GET /{namespace}/{name}"+path] = h.ifReadable(func(w http.ResponseWriter, r *http.Request) { h.openIDDocument(w, r, path) })
+	}
+	return routes
+}
+
+func isOpenIDPath(path string) bool {
+	return strings.Count(path, "/") == 4 && (strings.HasSuffix(path, oidc.ConfigurationPath) || strings.HasSuffix(path, oidc.KeysPath))
+}
+
+func (h *Handler) openIDDocument(w http.ResponseWriter, r *http.Request, path string) {
+	key := h.keyIn(r)
+	if key == nil || key.Identity().Format != sdjwt.FormatJWT {
+		writeFailure(w, http.StatusNotFound, "no IssuerKey of this namespace and name with the format jwt has published a key")
+		return
+	}
+	published := key.Metadata()
+	documents, err := oidc.Documents(published.Issuer, published.JWKS)
+	if err != nil {
+		writeFailure(w, http.StatusInternalServerError, "the keys cannot be written as JSON")
+		return
+	}
+	publish(w, openIDCaching)
+	write(w, http.StatusOK, "application/json", documents[path])
 }
 
 func (h *Handler) didDocument(w http.ResponseWriter, r *http.Request) {
@@ -67,6 +100,8 @@ func (h *Handler) statusList(w http.ResponseWriter, r *http.Request) {
 const (
 	listCaching = "no-cache"
 	keysCaching = "max-age=60"
+	// At an unknown kid, kube-apiserver fetches again only if its copy has 30 seconds left at most.
+	openIDCaching = "max-age=30"
 )
 
 // publish lets wallets in browsers read a document.

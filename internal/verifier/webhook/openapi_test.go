@@ -40,6 +40,7 @@ func loadOpenAPI(t *testing.T) (*openapi3.T, map[string]*routers.Route) {
 func TestOpenAPINamesEveryRouteAndReason(t *testing.T) {
 	document, routes := loadOpenAPI(t)
 	served := append(slices.Collect(maps.Keys(newFixture(t).routes())), authRoute)
+	served = slices.AppendSeq(served, maps.Keys(newFixture(t).openIDRoutes()))
 	slices.Sort(served)
 	if diff := cmp.Diff(served, slices.Sorted(maps.Keys(routes))); diff != "" {
 		t.Error(diff)
@@ -82,7 +83,8 @@ func exchanges(f *fixture) []*http.Request {
 	for _, path := range []string{"/v1/verify/shop/p", "/v1/admit", "/v1/validate", "/v1/tokenreview/shop/login"} {
 		requests = append(requests, newRequest("POST "+path, "{}"), newRequest("POST "+path, large))
 	}
-	for _, path := range []string{"/.well-known/jwt-vc-issuer/%s/corp", "/.well-known/jwt-issuer/%s/corp", "/%s/corp/did.json", "/v1/status/%s/corp-0"} {
+	for _, path := range []string{"/.well-known/jwt-vc-issuer/%s/corp", "/.well-known/jwt-issuer/%s/corp", "/%s/corp/did.json", "/v1/status/%s/corp-0",
+		"/%s/plain/.well-known/openid-configuration", "/%s/plain/.well-known/jwks.json"} {
 		requests = append(requests, newRequest(fmt.Sprintf("GET "+path, "shop"), ""), newRequest(fmt.Sprintf("GET "+path, "other"), ""))
 	}
 	return requests
@@ -97,12 +99,15 @@ func TestOpenAPIDescribesEveryAnswerAndNoOther(t *testing.T) {
 		}
 	}
 	f := newFixture(t)
+	f.addPlainKey(t, "shop", "plain")
 	for _, ready := range []bool{true, false} {
 		f.Ready = func() bool { return ready }
 		for _, request := range exchanges(f) {
 			_, pattern := f.mux.Handler(request)
 			if strings.HasPrefix(request.URL.Path, authPrefix) {
 				pattern = authRoute
+			} else if isOpenIDPath(request.URL.Path) {
+				_, pattern = f.openID.Handler(request)
 			}
 			delete(unseen, fmt.Sprint(pattern, " ", checkExchange(t, f, routes[pattern], request)))
 		}

@@ -34,18 +34,22 @@ type Options struct {
 // A Handler serves all routes.
 type Handler struct {
 	Options
-	mux  *http.ServeMux
-	gate *gate
+	mux    *http.ServeMux
+	openID *http.ServeMux
+	gate   *gate
 }
 
 const authPrefix = "/v1/auth/"
 
 // New returns a handler.
 func New(options Options) *Handler {
-	h := &Handler{Options: options, mux: http.NewServeMux(), gate: newGate(options.MaxInFlight)}
+	h := &Handler{Options: options, mux: http.NewServeMux(), openID: http.NewServeMux(), gate: newGate(options.MaxInFlight)}
 	options.Registry.MustRegister(h.gate.shed)
 	for pattern, serve := range h.routes() {
 		h.mux.HandleFunc(pattern, serve)
+	}
+	for pattern, serve := range h.openIDRoutes() {
+		h.openID.HandleFunc(pattern, serve)
 	}
 	return h
 }
@@ -71,6 +75,8 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch rest, isAuth := strings.CutPrefix(r.URL.Path, authPrefix); {
 	case !h.Ready():
 		writeRefusal(w, http.StatusServiceUnavailable, errNotReady)
+	case isOpenIDPath(r.URL.Path):
+		h.openID.ServeHTTP(w, r)
 	case isAuth: // the mux would redirect a client's path that has // or .. in it
 		h.auth(w, r, rest)
 	default:
