@@ -116,7 +116,7 @@ func (s *site) exerciseEverything(verifier *process) (work func()) {
 	s.addCredential("default", "contested", "remote", "")
 	token := s.secret("default", "billing")
 	s.patch("default", "sdcredential/billing", `{"spec": {"claimsFrom": [{"claim": "a", "secretKeyRef": {"name": "missing", "key": "a"}}]}}`)
-	s.patch("default", "presentationpolicy/payments", `{"spec": {"serviceNames": ["payments"], "mode": "Audit"}}`)
+	s.patch("default", "presentationpolicy/payments", `{"spec": {"serviceNames": ["payments"], "mode": "Audit", "trialRule": "false"}}`)
 	return func() {
 		// What these answer is for other tests.
 		_ = verifier.gives(s, "default/payments", token, valid)()
