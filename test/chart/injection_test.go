@@ -103,3 +103,12 @@ func (c cluster) leadToLoopback(t *testing.T, address string) {
 			`{"webhooks": [{"name": "`+webhook+`.injection.sdjwt.dev", "clientConfig": {"service": {"port": `+port+`}}}]}`)
 	}
 }
+
+func TestThePodMonitorsNameTheSidecarsPorts(t *testing.T) {
+	monitors := template.Run(t, "--set=serviceMonitor.enabled=true,namespaces={shop}", "--show-only=templates/monitoring.yaml")
+	for _, want := range []string{`{"matchNames":["shop"]}`, "key: sdjwt.dev/guard,", "port: sdjwt-guard\n", "key: sdjwt.dev/credential,", "port: sdjwt-proxy"} {
+		if !strings.Contains(monitors, want) {
+			t.Errorf("no %s in\n%s", want, monitors)
+		}
+	}
+}

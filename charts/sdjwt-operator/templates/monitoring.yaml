@@ -28,6 +28,21 @@ spec:
     - port: metrics
       # Keeps `namespace` that of the credential, key or policy.
       honorLabels: true
+{{- range $sidecar, $label := dict "guard" "guard" "proxy" "credential" }}
+---
+apiVersion: monitoring.coreos.com/v1
+kind: PodMonitor
+metadata:
+  {{- merge (include "sdjwt.metadata" (list $ $sidecar) | fromYaml) (pick $.Values.serviceMonitor "labels") | toYaml | nindent 2 }}
+spec:
+  namespaceSelector: {{ toJson (ternary (dict "any" true) (dict "matchNames" $.Values.namespaces) (empty $.Values.namespaces)) }}
+  selector:
+    matchExpressions:
+      - {key: sdjwt.dev/{{ $label }}, operator: Exists}
+  podMetricsEndpoints:
+    # Without honorLabels, so that no pod can report for another namespace.
+    - port: sdjwt-{{ $sidecar }}
+{{- end }}
 {{- end }}
 {{- if .Values.alerts.enabled }}
 {{- $runbook := "https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md" }}
