@@ -50,9 +50,7 @@ type trust struct {
 	name        string
 	reader      client.Reader
 	writer      client.Writer
-
-	published []byte
-	tried     atomic.Bool
+	tried       atomic.Bool
 }
 
 func (t *trust) NeedLeaderElection() bool { return false }
@@ -78,8 +76,6 @@ func (t *trust) Start(ctx context.Context) error {
 	return nil
 }
 
-// publish takes a CA away only when this replica has just let go of one. Otherwise a replica
-// that starts during a change of CA would keep removing what the others still serve.
 func (t *trust) publish(ctx context.Context) error {
 	bundle, err := t.certificate.Bundle(ctx)
 	if err != nil {
@@ -87,10 +83,10 @@ func (t *trust) publish(ctx context.Context) error {
 	}
 	var configuration registrationv1.MutatingWebhookConfiguration
 	err = t.reader.Get(ctx, client.ObjectKey{Name: t.name}, &configuration)
-	isNew, stale := t.published != nil && !bytes.Equal(bundle, t.published), false
+	stale := false
 	for i := range configuration.Webhooks {
 		config := &configuration.Webhooks[i].ClientConfig
-		stale = stale || isNew || !bytes.Contains(config.CABundle, bundle)
+		stale = stale || !bytes.Equal(config.CABundle, bundle)
 		config.CABundle = bundle
 	}
 	if stale {
@@ -99,6 +95,5 @@ func (t *trust) publish(ctx context.Context) error {
 	if client.IgnoreNotFound(err) != nil { // an installer may create it last
 		return fmt.Errorf("setting the caBundle of the MutatingWebhookConfiguration %s: %w", t.name, err)
 	}
-	t.published = bundle
 	return nil
 }

@@ -180,7 +180,7 @@ func replaceServiceCA(t *testing.T, calls *tally) (oldCertificate string) {
 }
 
 func awaitNewCertificate(t *testing.T, calls *tally, old string) {
-	within(t, caLead+patience, func() error {
+	eventually(t, func() error {
 		if calls.check(t); servedCertificate.Run(t) == old {
 			return errors.New("the service's certificate has not changed")
 		}

@@ -3,12 +3,10 @@ package sidecarcli
 import (
 	"context"
 	"errors"
-	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/guard"
 )
@@ -19,7 +17,8 @@ const defaultMaxHeaderBytes = 64 << 10
 type guardCommand struct {
 	process
 	tlsDir            string
-	open              []string
+	open, probes      []string
+	podIPs            []string
 	keepAuthorization bool
 	maxHeaderBytes    int
 }
@@ -41,7 +40,9 @@ On SIGTERM, requests in flight get 25 seconds to finish.`,
 	f := c.Flags()
 	f.StringVar(&g.dir, "policy", "", "`DIR` where the policy's Secret is mounted")
 	f.StringVar(&g.listen, "listen", ":8100", "`ADDRESS` to serve on; a port alone is on all interfaces")
-	f.StringVar(&g.tlsDir, "tls-dir", "", "`DIR` with tls.crt and tls.key, to serve HTTPS (default plain HTTP)")
+	f.StringVar(&g.tlsDir, "tls-dir", "", "`DIR` with tls.crt and tls.key, to serve only HTTPS (default the policy's certificate, if it has one, beside plain HTTP)")
+	f.StringSliceVar(&g.podIPs, "pod-ips", nil, "serve the port of --listen on these `ADDRESSES` alone, and leave loopback to the service")
+	f.StringArrayVar(&g.probes, "probe", nil, "`JSON` of a probe that the admin port makes for the kubelet, as injection writes it; may be repeated")
 	f.StringArrayVar(&g.open, "open", nil, "`PATH` that needs no presentation, and all below it if it ends in /; may be repeated")
 	f.BoolVar(&g.keepAuthorization, "keep-authorization", false, "pass Authorization on whenever it did not carry the presentation")
 	f.IntVar(&g.maxHeaderBytes, "max-header-bytes", defaultMaxHeaderBytes, "the most `BYTES` that a request's line and headers may take")
@@ -60,27 +61,29 @@ func (g *guardCommand) guard(ctx context.Context) error {
 		return err
 	}
 	defer upstream.CloseIdleConnections()
-	checker, err := guard.New(guard.Options{Dir: g.dir, Open: g.open, KeepAuthorization: g.keepAuthorization, Log: g.log})
+	checker, err := guard.New(guard.Options{Dir: g.dir, Open: g.open, KeepAuthorization: g.keepAuthorization, HasCertificate: g.policyHasCertificate, Log: g.log})
 	if err != nil {
 		return err
 	}
 	server := g.server(func() string { return upstream.URL.Host })
 	server.Handler, server.Public, server.MaxHeaderBytes = checker.Proxy(upstream), true, g.maxHeaderBytes
-	if g.tlsDir != "" {
-		if server.TLS, err = mount.ServingTLS(g.tlsDir, g.log); err != nil {
-			return fmt.Errorf("--tls-dir: %w", err)
-		}
+	server.AlsoPlain = g.tlsDir == ""
+	if server.TLS, err = g.servingTLS(); err != nil {
+		return err
 	}
-	listener, err := listen("--listen", g.listen, "")
+	if err := g.addProbes(upstream.URL); err != nil {
+		return err
+	}
+	listeners, err := g.openPort()
 	if err != nil {
 		return err
 	}
-	defer listener.Close()
+	defer closeAll(listeners)
 	// The admin port opens last, so a guard that cannot have its port is never ready.
 	stopAdmin, err := g.serveAdmin(ctx, func() error { return nil })
 	if err != nil {
 		return err
 	}
 	defer stopAdmin()
-	return g.serve(ctx, server, upstream.URL, listener)
+	return g.serve(ctx, server, upstream.URL, listeners...)
 }

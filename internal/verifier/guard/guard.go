@@ -32,6 +32,9 @@ type Options struct {
 	Open []string
 	// KeepAuthorization passes Authorization on whenever it did not carry the presentation.
 	KeepAuthorization bool
+	// HasCertificate, if set, is asked for each call in plain HTTP. While it says yes, such a
+	// call's presentation does not count.
+	HasCertificate func() bool
 	// WantClaims makes the claims known to [ClaimsFrom].
 	WantClaims bool
 	// Log is told why the verifier gave no verdict.
@@ -71,6 +74,10 @@ func (g *Guard) Wrap(next http.Handler) http.Handler {
 			next.ServeHTTP(w, g.admit(r, g.verifier.mappedHeaders(r.Context())))
 			return
 		}
+		plain := g.needsTLS(r)
+		if plain {
+			r = g.withoutPresentation(r)
+		}
 		answer, refused, err := g.verifier.judge(r, g.options.WantClaims || g.mayKeepAuthorization(r.Header))
 		switch {
 		case err != nil:
@@ -79,6 +86,9 @@ func (g *Guard) Wrap(next http.Handler) http.Handler {
 			}
 			unavailable.write(w, r)
 		case refused != nil:
+			if plain {
+				refused.Message += "; this guard takes a presentation only over https"
+			}
 			refused.write(w, r)
 		default:
 			next.ServeHTTP(w, g.admit(r, answer))
