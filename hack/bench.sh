@@ -12,5 +12,8 @@ go test -tags bench -count 1 -timeout 30m -v ./test/bench/verifier -soak "${SOAK
 printf '\n## The call path\n\n'
 go test -tags bench -count 1 -timeout 30m -v ./test/bench/callpath -soak "${SOAK:-1m}"
 
+printf '\n## Checking manifests\n\n'
+go test -tags bench -count 1 -v ./test/bench/check
+
 printf '\n## The controller\n\n| Work | Result | Goal |\n| --- | --- | --- |\n'
 go run ./test/bench/controller

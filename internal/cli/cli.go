@@ -45,7 +45,7 @@ the work fails, and 2 if the call is wrong.`,
 	if strings.HasPrefix(filepath.Base(env.Args[0]), "kubectl-") {
 		root.Annotations = map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl sdjwt"}
 	}
-	root.AddCommand(newKeygen(env), newIssue(env), newPresent(env), newVerify(env), newInspect(env), newDiscovery(env))
+	root.AddCommand(newKeygen(env), newIssue(env), newPresent(env), newVerify(env), newInspect(env), newDiscovery(env), newCheck(env))
 	root.AddCommand(injectcli.Command(env))
 	root.AddCommand(sidecarcli.Commands(env)...)
 	root.AddCommand(more...)

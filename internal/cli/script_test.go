@@ -101,6 +101,8 @@ var fencedBlock = regexp.MustCompile("(?ms)^```(sh|text)\n(.*?)^```$")
 
 func TestTheManualsCommandsRun(t *testing.T) { runPage(t, "cli.md", 5) }
 
+func TestTheManualsCheckRuns(t *testing.T) { runPage(t, "check.md", 1) }
+
 func TestTheManualsPartnerWithACAIsTrusted(t *testing.T) {
 	testserver.Program(t, "openssl")
 	t.Setenv("LATER", (time.Since(mounttest.Now) + time.Hour).String()) // OpenSSL dates by the real clock

@@ -40,10 +40,16 @@ func child(n *yaml.Node, step string) (_ *yaml.Node, line int) {
 			return n.Content[i], n.Content[i].Line
 		}
 	case yaml.MappingNode:
+		var merged *yaml.Node
 		for i := 0; i < len(n.Content); i += 2 {
-			if n.Content[i].Value == step {
-				return n.Content[i+1], n.Content[i].Line
+			if key := n.Content[i]; key.Tag == "!!merge" {
+				merged = n.Content[i+1]
+			} else if key.Value == step {
+				return n.Content[i+1], key.Line
 			}
+		}
+		if merged != nil {
+			return child(merged, step)
 		}
 	}
 	return nil, 0

@@ -71,7 +71,6 @@ func (p *Path) Exact() bool {
 
 // StartsWithFilter reports whether the path filters the members of "$" itself.
 func (p *Path) StartsWithFilter() bool {
-	isFilter := func(s spec.Selector) bool { _, ok := s.(*spec.FilterSelector); return ok }
 	return len(p.segments) > 0 && !p.segments[0].IsDescendant() && slices.ContainsFunc(p.segments[0].Selectors(), isFilter)
 }
 

@@ -54,7 +54,7 @@ type Rule struct {
 	program  cel.Program
 	operands []ref.Val
 	loops    bool
-	reads    map[read]bool
+	reads    [][]string
 	paths    map[string]string // by their last field
 }
 
