@@ -17,13 +17,13 @@ import (
 )
 
 func TestANewLeaderGoesOnWithAChangeOfTheEndpointsCA(t *testing.T) {
-	w := newPodWorld(t)
+	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "") // the pod's mount keeps this ca.crt
 	p, first := w.addPod("one", "billing"), w.secret("billing").Data["ca.crt"]
 	w.delete(w.secretRef("sdjwt-operator-issuance-ca"))
 	w.until("a new CA is published", func() bool { return !bytes.Equal(w.secret("billing").Data["ca.crt"], first) })
-	w.restart()
+	w.start()
 	w.fetch("billing", p)
 }
 
