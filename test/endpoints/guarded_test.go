@@ -28,7 +28,7 @@ func rawGet(t *testing.T, address, target string, headers ...string) answer {
 	connection, err := net.Dial("tcp", address)
 	must(t, err)
 	defer connection.Close()
-	fmt.Fprint(connection, strings.Join(append([]string{"GET " + target + " HTTP/1.1", "Host: payments"}, headers...), "\r\n"), "\r\n\r\n")
+	fmt.Fprint(connection, strings.Join(append([]string{"GET " + target + " HTTP/1.1", "Host: localhost"}, headers...), "\r\n"), "\r\n\r\n")
 	response, err := http.ReadResponse(bufio.NewReader(connection), nil)
 	must(t, err)
 	defer response.Body.Close()

@@ -22,17 +22,23 @@ import (
 )
 
 // nginx runs the manual's recipe in front of backend, and returns its URL.
-func (s *server) nginx(program, backend string) string {
+func (s *server) nginx(_, backend string) string {
+	return "http://" + s.plainNginx(func(address string) string {
+		return recipe(s, "nginx",
+			serviceName+":443", strings.TrimPrefix(s.url, "https://"), "listen 8080", "listen "+address, "http://payments.shop.svc:8080", backend,
+			"/v1/auth/shop/", "/v1/auth/"+s.namespace+"/", "/etc/sdjwt/ca.crt", filepath.Join(s.tlsDir, "ca.crt"))
+	})
+}
+
+// plainNginx runs nginx with what site puts into its http block, and returns its address.
+func (s *server) plainNginx(site func(address string) string) string {
 	address, dir := testserver.FreeAddress(s), s.TempDir()
-	site := recipe(s, "nginx",
-		serviceName+":443", strings.TrimPrefix(s.url, "https://"), "listen 8080", "listen "+address, "http://payments.shop.svc:8080", backend,
-		"/v1/auth/shop/", "/v1/auth/"+s.namespace+"/", "/etc/sdjwt/ca.crt", filepath.Join(s.tlsDir, "ca.crt"))
+	config := fmt.Sprintf("daemon off; master_process off; pid %s/pid; error_log stderr; events {} http { access_log off;\n%s", dir, site(address))
 	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
-		site += fmt.Sprintf("\n%s_temp_path %s;", kind, filepath.Join(dir, kind))
+		config += fmt.Sprintf("\n%s_temp_path %s;", kind, filepath.Join(dir, kind))
 	}
-	config := fmt.Sprintf("daemon off; master_process off; pid %s/pid; error_log stderr; events {} http { access_log off;\n%s\n}", dir, site)
-	testserver.Start(s, address, exec.Command(program, "-p", dir, "-c", writeFile(s, "nginx.conf", config)))
-	return "http://" + address
+	testserver.Start(s, address, exec.Command(testserver.Program(s, "nginx"), "-p", dir, "-c", writeFile(s, "nginx.conf", config+"}")))
+	return address
 }
 
 // traefik does the same for Traefik.

@@ -6,10 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
-	"os"
-	"os/exec"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -17,76 +14,12 @@ import (
 
 	"golang.org/x/net/websocket"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/mounttest"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/programs"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/workload"
 )
 
-// These tests run sdjwt proxy and sdjwt guard as they are built, with real clients.
-
-// newGuarding returns a verifier whose policy payments maps X-Team, and keeps
-// everyone out of /admin.
-func newGuarding(t *testing.T) *server {
-	return newGuardingWith(t, func(s *spec) {
-		s.Headers, s.Rule = map[string]string{"X-Team": "team", "X-Nickname": "nickname"}, "!request.path.startsWith('/admin')"
-	})
-}
-
-// newGuardingWith keeps the real time, as the built commands do.
-func newGuardingWith(t *testing.T, policy func(*spec)) *server {
-	w := newWorld(t, shared)
-	w.corp = testissuer.New(t, w.namespace, w.corp.Name, time.Now)
-	w.corp.PublishKeys(w.cluster.Client)
-	w.corp.PublishList(w.cluster.Client)
-	w.policy("payments", policy)
-	return w.serve(forRealHolders)
-}
-
-// policyMount returns a folder like the Secret of the policy payments.
-func (s *server) policyMount() string {
-	m := mounttest.New(s, 0)
-	m.Swap(map[string][]byte{
-		mount.VerifierURLFile: []byte(s.url), mount.PolicyFile: []byte(s.namespace + "/payments"), mount.CAFile: s.authority.PEM(),
-	})
-	return m.Dir
-}
-
-// sidecar runs a subcommand that listens, and returns its address.
-func (s *server) sidecar(env []string, args ...string) string {
-	address := testserver.FreeAddress(s)
-	process := exec.Command(programs.Current(s, "sdjwt"), slices.Concat(args, []string{"--listen", address})...)
-	process.Env = append(os.Environ(), env...)
-	testserver.Start(s, address, process)
-	return address
-}
-
-func (s *server) guardBefore(upstream string, flags ...string) string {
-	return s.sidecar(nil, append([]string{"guard", "--policy", s.policyMount(), "--upstream", upstream}, flags...)...)
-}
-
-func (s *server) proxyTo(upstream string, env ...string) string {
-	return s.sidecar(env, "proxy", "--credential", s.mount(s.corp.Issue(testissuer.Claims())), "--upstream", upstream,
-		"--ca-file", filepath.Join(s.tlsDir, "ca.crt"), "--audience", testissuer.Audience, "--disclose", "team")
-}
-
-// pairs returns the addresses of two proxies, whose guards serve with and without TLS.
-func (s *server) pairs(service string) map[string]string {
-	return map[string]string{
-		"plain": s.proxyTo("http://" + s.guardBefore(service)),
-		"TLS":   s.proxyTo("https://" + s.guardBefore(service, "--tls-dir", s.tlsDir)),
-	}
-}
-
-// describeCall answers with what a service learns of a call.
-func describeCall(w http.ResponseWriter, r *http.Request) {
-	body, _ := io.ReadAll(r.Body)
-	fmt.Fprintf(w, "%s team=%s presented=%t upgrade=%s body=%s\n",
-		r.Method, r.Header.Get("X-Team"), r.Header.Get("Authorization") != "", r.Header.Get("Upgrade"), body)
-}
+// These tests put real clients and protocols through the proxy and the guard.
 
 func TestOrdinaryClientsGetThroughTheProxy(t *testing.T) {
 	s := newGuarding(t)

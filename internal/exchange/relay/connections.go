@@ -15,9 +15,9 @@ const (
 	// maxWaiting connections are kept beyond the time that Keep-Alive promises.
 	maxWaiting = 1024
 	// freeHeadBytes is what each may hold: a handshake, and headers of a usual size.
-	freeHeadBytes = 8 << 10
+	freeHeadBytes = 4 << 10
 	// largeHeads is how many times the limit on headers they may hold beyond that, together.
-	largeHeads = 16
+	largeHeads = 12
 )
 
 // connections are those of one server.

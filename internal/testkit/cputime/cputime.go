@@ -1,4 +1,4 @@
-// Package cputime measures CPU time, user and system, for benchmarks.
+// Package cputime measures what a process uses: CPU time, user and system, and memory.
 package cputime
 
 import (
@@ -59,4 +59,14 @@ func check(t testing.TB, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
+}
+
+// PeakKB returns the most memory that a process has had resident. It needs Linux.
+func PeakKB(pid int) (kB int, _ error) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
+	if err == nil {
+		_, after, _ := strings.Cut(string(status), "VmHWM:")
+		_, err = fmt.Sscan(after, &kB)
+	}
+	return kB, err
 }
