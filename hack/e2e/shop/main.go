@@ -1,7 +1,8 @@
 // Command shop is the application in the pods of test/e2e. It knows nothing of credentials.
 //
 // With LISTEN it serves there, and answers with the headers that it got. With CALL and REPORT
-// it calls that URL ten times a second, and writes a line for each call to that TCP address.
+// it calls that URL ten times a second, with METHOD if that is set, and writes a line for each
+// call to that TCP address.
 package main
 
 import (
@@ -78,7 +79,7 @@ func routes() http.Handler {
 	// As a preStop hook, this serves on until the node has stopped sending new connections here.
 	mux.HandleFunc("/drain", func(http.ResponseWriter, *http.Request) { time.Sleep(3 * time.Second) })
 	mux.HandleFunc("/next", func(w http.ResponseWriter, r *http.Request) {
-		fmt.Fprint(w, get(os.Getenv("NEXT"), http.Header{"Authorization": r.Header["Authorization"]}))
+		fmt.Fprint(w, call(os.Getenv("NEXT"), http.Header{"Authorization": r.Header["Authorization"]}))
 	})
 	return mux
 }
@@ -88,17 +89,19 @@ func callSteadily(ctx context.Context, url, address string) {
 	report, err := net.Dial("tcp", address)
 	must(err)
 	for ctx.Err() == nil {
-		_, err := fmt.Fprintln(report, os.Getenv("HOSTNAME"), get(url, nil))
+		_, err := fmt.Fprintln(report, os.Getenv("HOSTNAME"), call(url, nil))
 		must(err)
 		time.Sleep(100 * time.Millisecond)
 	}
 }
 
-// get returns the status and the body, or else the error, as one line.
-func get(url string, header http.Header) string {
-	request, err := http.NewRequest(http.MethodGet, url, nil)
+// call returns the status and the body, or else the error, as one line.
+func call(url string, header http.Header) string {
+	request, err := http.NewRequest(os.Getenv("METHOD"), url, nil)
 	must(err)
-	request.Header = header
+	if request.Header = header; request.Method == http.MethodPost {
+		request.Body = io.NopCloser(strings.NewReader("order"))
+	}
 	response, err := client.Do(request)
 	if err != nil {
 		return err.Error()

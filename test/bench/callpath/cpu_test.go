@@ -5,13 +5,11 @@ package callpath
 import (
 	"fmt"
 	"net/http"
-	"path/filepath"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/cputime"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/workload"
@@ -22,35 +20,20 @@ const (
 	requestsPerRound = 6400
 )
 
-func TestCPU(t *testing.T) {
+func TestEachSidecarAlone(t *testing.T) {
 	r := newRig(t)
 	credential, service := r.credential("billing", "refund"), r.plainService()
 
-	t.Run("sidecar", func(t *testing.T) {
-		http1, http2 := r.service(), r.service()
-		http2.EnableHTTP2 = true
-		http1.StartTLS()
-		http2.StartTLS()
-		for _, row := range []struct{ name, upstream string }{{"HTTP", service}, {"HTTPS with HTTP/1.1", http1.URL}, {"HTTPS with HTTP/2", http2.URL}} {
-			for _, gogc := range []string{"400", "100"} { // the manual's, and Go's default
-				t.Setenv("GOGC", gogc)
-				sidecar := r.sidecar(credential, row.upstream)
-				compare("Sidecar CPU for one request over "+row.name+", GOGC="+gogc, "two ES256 checks",
-					func() time.Duration { return r.cost(sidecar, "") }, func() time.Duration { return cputime.Floor(t) })
-			}
-		}
-	})
+	// One presentation serves a whole round, so that the clients sign nothing.
+	guard, presenter := r.run("http", *program, "guard", "--policy", r.policy(false), "--upstream", service), r.presenter(credential)
+	bare := r.run("http", r.bare(), "--upstream", service, "--ask", r.verifier+guardapi.Prefix+namespace+"/payments", "--ca-file", r.caFile())
+	r.awaitPass(guard, presenter)
+	compare("Guard CPU for one single-use proof", "a bare ReverseProxy that asks the verifier",
+		func() time.Duration { return r.cost(presenter(), guard) }, func() time.Duration { return r.cost(presenter(), bare) })
 
-	t.Run("guard", func(t *testing.T) {
-		// One presentation serves a whole round, so that the clients sign nothing.
-		guard, presenter := r.run("http", *program, "guard", "--policy", r.policy(false), "--upstream", service), r.presenter(credential)
-		barePath := filepath.Join(t.TempDir(), "bare")
-		command.New("go", "build", "-o", barePath, "./bare").Run(t)
-		bare := r.run("http", barePath, "--upstream", service, "--ask", r.verifier+guardapi.Prefix+namespace+"/payments", "--ca-file", r.caFile())
-		r.awaitPass(guard, presenter)
-		compare("Guard CPU for one request", "a bare ReverseProxy that asks the verifier",
-			func() time.Duration { return r.cost(guard, presenter()) }, func() time.Duration { return r.cost(bare, presenter()) })
-	})
+	sidecar := r.sidecar(credential, service)
+	compare("Proxy CPU for one single-use proof over HTTP", "two ES256 checks",
+		func() time.Duration { return r.cost("", sidecar) }, func() time.Duration { return cputime.Floor(t) })
 }
 
 // compare takes turns between the work and its floor, and prints the medians.
@@ -64,14 +47,20 @@ func compare(workName, floorName string, work, floor func() time.Duration) {
 		workName, cost.Round(time.Microsecond), least.Round(time.Microsecond), floorName, float64(cost)/float64(least))
 }
 
-// cost returns a hop's CPU time for each call.
-func (r *rig) cost(h hop, presentation string) time.Duration {
-	before := cputime.Of(r, h.pid)
+// cost returns the CPU time that the hops take together for each call to the first.
+func (r *rig) cost(presentation string, hops ...hop) time.Duration {
+	used := func() (sum time.Duration) {
+		for _, h := range hops {
+			sum += cputime.Of(r, h.pid)
+		}
+		return sum
+	}
+	before := used()
 	var clients sync.WaitGroup
 	for range connections {
 		clients.Go(func() {
 			for range requestsPerRound / connections {
-				if a := r.call(h.url+"/refunds", presentation); a.status != http.StatusOK {
+				if a := r.call(hops[0].url+"/refunds", presentation); a.status != http.StatusOK {
 					r.Errorf("got %d %s", a.status, a.body)
 					return
 				}
@@ -79,7 +68,7 @@ func (r *rig) cost(h hop, presentation string) time.Duration {
 		})
 	}
 	clients.Wait()
-	return (cputime.Of(r, h.pid) - before) / requestsPerRound
+	return (used() - before) / requestsPerRound
 }
 
 // presenter makes presentations for calls that go to a guard directly.

@@ -28,6 +28,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/command"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/cputime"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/localrun"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/mounttest"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
@@ -44,7 +46,7 @@ const (
 )
 
 var (
-	program   = flag.String("sdjwt", filepath.Join(testcluster.Root(), "bin", "sdjwt"), "the program to measure")
+	program   = flag.String("sdjwt", filepath.Join(testcluster.Root(), "bin", "sdjwt-sidecar"), "the program to measure")
 	disclosed = []string{"team", "roles", "region"}
 )
 
@@ -54,6 +56,7 @@ type rig struct {
 	stage            *localrun.Stage
 	authority        *testserver.Authority
 	tlsDir, verifier string
+	verifierHop      hop
 	client           *http.Client
 }
 
@@ -76,8 +79,9 @@ func newRig(t *testing.T) *rig {
 	}}
 	_, err = stage.Run("controller", "--verifier-url", r.verifier, "--verifier-ca-file", r.caFile())
 	must(t, err)
-	_, err = stage.Run("verifier", "--tls-dir", r.tlsDir, "--https-listen", address)
+	verifier, err := stage.Run("verifier", "--tls-dir", r.tlsDir, "--https-listen", address)
 	must(t, err)
+	r.verifierHop = hop{r.verifier, verifier.Process.Pid}
 	r.create(&v1alpha1.IssuerKey{ObjectMeta: named("corp"), Spec: v1alpha1.IssuerKeySpec{Rotation: v1alpha1.Rotation{PublishAhead: "2s"}}})
 	return r
 }
@@ -141,16 +145,30 @@ type hop struct {
 
 func (r *rig) run(scheme string, args ...string) hop {
 	address := testserver.FreeAddress(r)
-	process := testserver.Start(r, address, exec.Command(args[0], append(args[1:], "--listen", address)...))
+	process := testserver.Start(r, address, exec.Command(args[0], slices.Concat(args[1:], []string{"--listen", address})...))
 	return hop{scheme + "://" + address, process.Pid}
 }
 
-func (r *rig) sidecar(credential, upstream string) hop {
+func (r *rig) sidecar(credential, upstream string, flags ...string) hop {
 	args := []string{*program, "proxy", "--credential", credential, "--upstream", upstream, "--ca-file", r.caFile(), "--audience", audience}
 	for _, path := range disclosed {
 		args = append(args, "--disclose", path)
 	}
-	return r.run("http", args...)
+	return r.run("http", append(args, flags...)...)
+}
+
+// bare builds the program that is the floor.
+func (r *rig) bare() string {
+	path := filepath.Join(r.stage.Dir, "bare")
+	command.New("go", "build", "-o", path, "./bare").Run(r)
+	return path
+}
+
+// peakMiB returns the most memory that a hop has had resident.
+func (r *rig) peakMiB(h hop) int {
+	kB, err := cputime.PeakKB(h.pid)
+	must(r, err)
+	return (kB + 512) >> 10
 }
 
 // service returns a server, not yet started, that says who called with which token.

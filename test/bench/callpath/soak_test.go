@@ -7,7 +7,8 @@ import (
 	"flag"
 	"fmt"
 	"net/http"
-	"os"
+	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -31,16 +32,25 @@ var (
 // The caller billing is always let in, intern never, and leaver until it is revoked.
 type soak struct {
 	*rig
-	guard, billing, intern, leaver hop
-	presenter                      func() string
+	guard     hop
+	callers   []*callers
+	presenter func() string
 
 	mu        sync.Mutex
 	latencies []time.Duration
 	wrong     int
-	// tokens are those that billing's sidecar has passed with, by their status index.
+	revoking  time.Time // when the revocation was asked for
+}
+
+// callers are the three proxies that use one kind of proof.
+type callers struct {
+	proof                   string
+	billing, intern, leaver hop
+	// tokens are those that billing's proxy has passed with, by their status index.
 	tokens map[string]bool
-	// revoking is when the revocation was asked for, and revoked when it first refused a call.
-	revoking, revoked time.Time
+	// revoked is when the revocation first refused a call.
+	revoked time.Time
+	soak    *soak
 }
 
 func (a answer) passesAs(team string) bool {
@@ -70,39 +80,39 @@ func refusal(status int, reason sdjwt.Reason) func(answer, time.Time) bool {
 	return func(a answer, _ time.Time) bool { return a.refuses(status, reason) }
 }
 
-func (s *soak) asBilling(a answer, _ time.Time) bool {
+func (c *callers) asBilling(a answer, _ time.Time) bool {
 	if !a.passesAs("billing") {
 		return false
 	}
 	_, token, _ := strings.Cut(a.body, "token=")
-	s.tokens[token] = true
+	c.tokens[token] = true
 	return true
 }
 
 // asLeaver allows either verdict only while the revocation is on its way.
-func (s *soak) asLeaver(a answer, started time.Time) bool {
+func (c *callers) asLeaver(a answer, started time.Time) bool {
 	if !a.refuses(http.StatusUnauthorized, sdjwt.Revoked) {
-		return a.passesAs("leaver") && (s.revoked.IsZero() || started.Before(s.revoked))
+		return a.passesAs("leaver") && (c.revoked.IsZero() || started.Before(c.revoked))
 	}
-	if s.revoked.IsZero() {
-		s.revoked = time.Now()
+	if c.revoked.IsZero() {
+		c.revoked = time.Now()
 	}
-	return !s.revoking.IsZero()
+	return !c.soak.revoking.IsZero()
 }
 
 func (s *soak) caller(ctx context.Context, turn int) {
 	pace := time.NewTicker(time.Second * connections / time.Duration(*soakRate))
 	defer pace.Stop()
-	var once string
+	c, once := s.callers[turn%len(s.callers)], ""
 	for ; ctx.Err() == nil; turn++ {
 		<-pace.C
 		switch step := turn % 16; {
 		case step < 3:
-			s.expect(s.leaver.url+"/refunds", "", s.asLeaver)
+			s.expect(c.leaver.url+"/refunds", "", c.asLeaver)
 		case step == 3:
-			s.expect(s.intern.url+"/refunds", "", refusal(http.StatusForbidden, sdjwt.RuleFailed))
+			s.expect(c.intern.url+"/refunds", "", refusal(http.StatusForbidden, sdjwt.RuleFailed))
 		case step == 4:
-			s.expect(s.billing.url+"/admin", "", refusal(http.StatusForbidden, sdjwt.RuleFailed))
+			s.expect(c.billing.url+"/admin", "", refusal(http.StatusForbidden, sdjwt.RuleFailed))
 		case step == 5:
 			s.expect(s.guard.url+"/refunds", "", refusal(http.StatusUnauthorized, sdjwt.Malformed))
 		case step == 6:
@@ -111,34 +121,34 @@ func (s *soak) caller(ctx context.Context, turn int) {
 		case step == 7 && once != "":
 			s.expect(s.guard.url+"/refunds", once, refusal(http.StatusUnauthorized, sdjwt.Replayed))
 		default:
-			s.expect(s.billing.url+"/refunds", "", s.asBilling)
+			s.expect(c.billing.url+"/refunds", "", c.asBilling)
 		}
 	}
 }
 
 func (s *soak) ask(args ...string) {
-	command.New(*program).With(args...).Run(s, "--kubeconfig", localrun.Kubeconfig(s.stage.Dir), "--namespace", namespace)
+	command.New(filepath.Join(localrun.Programs(), "sdjwt")).With(args...).Run(s, "--kubeconfig", localrun.Kubeconfig(s.stage.Dir), "--namespace", namespace)
 }
 
-// await waits for what done says of the calls so far.
-func (s *soak) await(what string, done func() bool) {
+// await waits for what done says of each kind's calls so far.
+func (s *soak) await(what string, done func(*callers) bool) {
 	testcluster.Eventually(s, func() error {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if !done() {
+		if slices.ContainsFunc(s.callers, func(c *callers) bool { return !done(c) }) {
 			return fmt.Errorf("%s has not happened", what)
 		}
 		return nil
 	})
 }
 
-// reissue waits until a command has made billing's sidecar present a new token.
+// reissue waits until a command has made billing's proxies present a new token.
 func (s *soak) reissue(args ...string) {
 	s.mu.Lock()
-	before := len(s.tokens)
+	before := len(s.callers[0].tokens)
 	s.mu.Unlock()
 	s.ask(args...)
-	s.await("a call with a new token", func() bool { return len(s.tokens) > before })
+	s.await("a call with a new token", func(c *callers) bool { return len(c.tokens) > before })
 }
 
 func (s *soak) rotate() {
@@ -158,49 +168,43 @@ func (s *soak) revoke() {
 	s.revoking = time.Now()
 	s.mu.Unlock()
 	s.ask("revoke", "leaver", "--yes")
-	s.await("a refusal as revoked", func() bool { return !s.revoked.IsZero() })
+	s.await("a refusal as revoked", func(c *callers) bool { return !c.revoked.IsZero() })
 }
 
 func TestSoak(t *testing.T) {
 	r := newRig(t)
 	billing, leaver := r.credential("billing", "refund"), r.credential("leaver", "refund")
 	guard := r.run("https", *program, "guard", "--policy", r.policy(true), "--upstream", r.plainService(), "--tls-dir", r.tlsDir)
-	s := &soak{
-		rig: r, tokens: map[string]bool{}, guard: guard, presenter: r.presenter(billing), billing: r.sidecar(billing, guard.url),
-		leaver: r.sidecar(leaver, guard.url), intern: r.sidecar(r.credential("intern", "watch"), guard.url),
+	s, intern := &soak{rig: r, guard: guard, presenter: r.presenter(billing)}, r.credential("intern", "watch")
+	for _, proof := range []string{"connection", "single-use"} {
+		proxy := func(credential string) hop { return r.sidecar(credential, guard.url, "--proof", proof) }
+		s.callers = append(s.callers, &callers{proof: proof, billing: proxy(billing), intern: proxy(intern), leaver: proxy(leaver), tokens: map[string]bool{}, soak: s})
 	}
 	r.awaitPass(guard, s.presenter)
 	r.awaitPass(guard, r.presenter(leaver))
 
 	ctx, stop := context.WithCancel(t.Context())
-	var callers sync.WaitGroup
-	defer callers.Wait()
+	var calling sync.WaitGroup
+	defer calling.Wait()
 	defer stop()
 	started := time.Now()
 	for i := range connections {
 		time.Sleep(time.Second / time.Duration(*soakRate))
-		callers.Go(func() { s.caller(ctx, i) })
+		calling.Go(func() { s.caller(ctx, i) })
 	}
 	var sidecarMemory, guardMemory []int
 	steps := []func(){func() { s.reissue("renew", "billing") }, s.rotate, s.revoke, stop}
 	for i, step := range steps {
 		time.Sleep(time.Until(started.Add(*soakTime * time.Duration(i+1) / time.Duration(len(steps)))))
-		sidecarMemory, guardMemory = append(sidecarMemory, s.residentMiB(s.billing)), append(guardMemory, s.residentMiB(guard))
+		sidecarMemory, guardMemory = append(sidecarMemory, s.peakMiB(s.callers[0].billing)), append(guardMemory, s.peakMiB(guard))
 		step()
 	}
-	callers.Wait()
-	fmt.Printf("Soak of %s from sidecar through guard to verifier, with a renewal, a rotation and a revocation: "+
+	calling.Wait()
+	fmt.Printf("Soak of %s through proxies and a guard, with both proofs, a renewal, a rotation and a revocation: "+
 		"%d calls, %.0f a second, %d wrong verdicts, p50 %s, p99 %s\n", *soakTime, len(s.latencies), float64(len(s.latencies))/time.Since(started).Seconds(),
 		s.wrong, percentile(s.latencies, 50).Round(10*time.Microsecond), percentile(s.latencies, 99).Round(10*time.Microsecond))
-	fmt.Printf("The revocation refused its first call after %s. Resident MiB after each quarter: sidecar %v, guard %v\n",
-		s.revoked.Sub(s.revoking).Round(time.Millisecond), sidecarMemory, guardMemory)
-}
-
-func (s *soak) residentMiB(h hop) int {
-	statm, err := os.ReadFile(fmt.Sprintf("/proc/%d/statm", h.pid))
-	must(s, err)
-	var size, resident int
-	_, err = fmt.Sscan(string(statm), &size, &resident)
-	must(s, err)
-	return resident * os.Getpagesize() >> 20
+	for _, c := range s.callers {
+		fmt.Printf("The revocation refused its first call with a %s proof after %s\n", c.proof, c.revoked.Sub(s.revoking).Round(time.Millisecond))
+	}
+	fmt.Printf("Peak MiB after each quarter: proxy %v, guard %v\n", sidecarMemory, guardMemory)
 }

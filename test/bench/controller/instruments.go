@@ -8,7 +8,6 @@ import (
 	"math"
 	"net"
 	"net/http"
-	"os"
 	"os/exec"
 	"regexp"
 	"strconv"
@@ -21,6 +20,7 @@ import (
 	"k8s.io/client-go/discovery"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/cputime"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/localrun"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -127,13 +127,11 @@ func (b *bench) writes() (counts writeCounts, _ error) {
 
 // peakMiB returns the controller's highest resident size, or NaN off Linux.
 func (b *bench) peakMiB() float64 {
-	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", b.controller.Process.Pid))
-	_, after, _ := strings.Cut(string(status), "VmHWM:")
-	var kib float64
-	if _, err := fmt.Sscan(after, &kib); err != nil {
+	kB, err := cputime.PeakKB(b.controller.Process.Pid)
+	if err != nil {
 		return math.NaN()
 	}
-	return kib / 1024
+	return float64(kB) / 1024
 }
 
 const valid sdjwt.Reason = "Valid"
