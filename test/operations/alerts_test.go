@@ -55,6 +55,9 @@ var alertCases = []alertCase{
 	{"SDJWTIssuerKeyManagedElsewhere", `sdjwt_issuer_key_managed_elsewhere`, "0x30", "1x30", 15},
 	{"SDJWTWritesContested", `sdjwt_contested_writes_total`, "0+1x3 3x30", "0+1x30", 16},
 	{"SDJWTPodsCannotFetch", `sdjwt_issuance_requests_total{result="temporarily_unavailable"}`, "0+1x3 3x30", "0+1x30", 11},
+	{"SDJWTProxyHasNoCredential", `sdjwt_proxy_credential_remaining_seconds`, "1x30", "0x30", 5},
+	{"SDJWTServiceNotOffered", `sdjwt_proxy_services_not_offered`, "0x30", "1x30", 5},
+	{"SDJWTCallsFailing", `sdjwt_sidecar_calls_total{verdict="Failed"}`, "0+1x3 3x30", "0+1x30", 11},
 	{"SDJWTPolicyInAudit", `sdjwt_audited_refusals_total`, "0+1x1300 1300x200", "0+1x1500", 1441},
 }
 
@@ -62,6 +65,7 @@ var alertCases = []alertCase{
 // thousand verdicts a minute of which SDJWTVerifierSlow takes a share.
 const background = `
   - {series: 'sdjwt_verdicts_total{reason="Revoked"}', values: 0+50x30}
+  - {series: 'sdjwt_sidecar_calls_total{verdict="RuleFailed"}', values: 0+50x30}
   - {series: 'sdjwt_issuance_requests_total{result="invalid_client"}', values: 0+50x30}
   - {series: 'sdjwt_verdict_duration_seconds_bucket{le="1"}', values: 0+1000x30}
   - {series: 'sdjwt_verdict_duration_seconds_bucket{le="+Inf"}', values: 0+1000x30}`

@@ -20,6 +20,9 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/mounttest"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/programs"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/teststore"
@@ -50,7 +53,7 @@ func startPrometheus(t *testing.T, program string, targets ...string) prometheus
 	config := fmt.Sprintf(`
 global: {scrape_interval: 1s}
 rule_files: [%q]
-scrape_configs: [{job_name: sdjwt, honor_labels: true, static_configs: [{targets: ["%s"]}]}]`, chartFile("alerts.yaml"), strings.Join(targets, `", "`))
+scrape_configs: [{job_name: sdjwt, honor_labels: true, static_configs: [{labels: {namespace: default}, targets: ["%s"]}]}]`, chartFile("alerts.yaml"), strings.Join(targets, `", "`))
 	p := prometheus{testserver.FreeAddress(t)}
 	testserver.Start(t, p.address, exec.Command(program, "--web.listen-address", p.address, "--storage.tsdb.path", t.TempDir(), "--config.file", writeFile(t, "prometheus.yaml", config)))
 	return p
@@ -78,8 +81,9 @@ func TestTheDashboardAndTheAlertsOnARealPrometheus(t *testing.T) {
 		"--issuance-listen", issuance, "--issuance-url", "https://"+issuance, "--issuance-tls-dir", certificates, "--services-ca=default/services",
 		"--injection-listen", testserver.FreeAddress(t), "--injection-service=default/injection", "--sidecar-image=sidecar")
 	verifier := s.run(current(t), "verifier", "--namespaces=default")
-	p := startPrometheus(t, program, controller.metrics, verifier.metrics)
 	work := s.exerciseEverything(verifier)
+	proxy, guard := s.sidecars(verifier)
+	p := startPrometheus(t, program, controller.metrics, verifier.metrics, proxy.metrics, guard.metrics)
 
 	manual := readFile(t, testcluster.Root(), "docs", "monitoring.md")
 	queries := dashboardQueries(t)
@@ -88,6 +92,7 @@ func TestTheDashboardAndTheAlertsOnARealPrometheus(t *testing.T) {
 	}
 	testcluster.Eventually(t, func() (missing error) {
 		work()
+		_ = serves(proxy.url, "")()                                          // a refusal counts too
 		_, missing = bodyOf(pod.Post("https://"+issuance+"/nonce", "", nil)) //nolint:bodyclose // bodyOf closes it
 		time.Sleep(250 * time.Millisecond)
 		queries = slices.DeleteFunc(queries, func(query string) bool {
@@ -98,7 +103,7 @@ func TestTheDashboardAndTheAlertsOnARealPrometheus(t *testing.T) {
 		return missing
 	})
 
-	for _, process := range []*process{controller, verifier} {
+	for _, process := range []*process{controller, verifier, proxy, guard} {
 		text, err := bodyOf(http.Get("http://" + process.metrics + "/metrics")) //nolint:bodyclose // bodyOf closes it
 		must(t, err)
 		for _, match := range regexp.MustCompile(`# TYPE (sdjwt_\w+)`).FindAllStringSubmatch(text, -1) {
@@ -123,6 +128,23 @@ func (s *site) exerciseEverything(verifier *process) (work func()) {
 		_ = serves(verifier.url+"/v1/auth/default/payments", "")()
 		must(s, client.IgnoreNotFound(s.Client.Delete(s.Context(), &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: "default", Name: "contested"}})))
 	}
+}
+
+// sidecars starts a proxy for billing, and a guard with the policy payments.
+func (s *site) sidecars(verifier *process) (proxy, guard *process) {
+	start := func(secret, file, content string, args ...string) *process {
+		folder, files, admin := mounttest.New(s, 0), s.secret("default", secret), testserver.FreeAddress(s)
+		files[file] = []byte(content)
+		folder.Swap(files)
+		command := exec.Command(programs.Current(s, "sdjwt-sidecar"), append(args, folder.Dir, "--admin-listen", admin)...)
+		return &process{Process: testserver.Start(s, admin, command), metrics: admin}
+	}
+	guarded, offered := testserver.FreeAddress(s), testserver.FreeAddress(s)
+	guard = start("payments-policy", mount.VerifierURLFile, verifier.url, "guard", "--upstream", verifier.url, "--listen", guarded, "--policy")
+	proxy = start("billing", mount.ServicesFile, fmt.Sprintf(`{"version":1,"services":[{"url":"http://%s","port":%s,"audience":"a","proof":"SingleUse","header":"Authorization"}]}`,
+		guarded, strings.TrimPrefix(offered, "127.0.0.1:")), "proxy", "--credential")
+	proxy.url = "http://" + offered
+	return proxy, guard
 }
 
 // keyStores starts a Vault with the key of default/remote, and returns the file that names it.

@@ -138,3 +138,24 @@ groups:
     annotations:
       summary: The controller cannot give pods their credentials, and theirs will run out.
       runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtpodscannotfetch
+  - alert: SDJWTProxyHasNoCredential
+    expr: sdjwt_proxy_credential_remaining_seconds <= 0
+    for: 5m
+    labels: {severity: critical}
+    annotations:
+      summary: The proxy of {{ $labels.namespace }}/{{ $labels.pod }} has no credential to present.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtproxyhasnocredential
+  - alert: SDJWTServiceNotOffered
+    expr: sdjwt_proxy_services_not_offered > 0
+    for: 5m
+    labels: {severity: warning}
+    annotations:
+      summary: The proxy of {{ $labels.namespace }}/{{ $labels.pod }} cannot serve an entry of its services.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtservicenotoffered
+  - alert: SDJWTCallsFailing
+    expr: sum by (namespace, sidecar, upstream) (rate(sdjwt_sidecar_calls_total{verdict=~"Failed|Undelivered|Unavailable"}[5m])) > 0
+    for: 10m
+    labels: {severity: warning}
+    annotations:
+      summary: Calls to {{ $labels.upstream }} fail at a {{ $labels.sidecar }} in {{ $labels.namespace }}.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtcallsfailing
