@@ -102,6 +102,51 @@ paths:
         "200": {$ref: "#/components/responses/GuardAnswer"}
         "404": {$ref: "#/components/responses/NotFound"}
         "503": {$ref: "#/components/responses/Unavailable"}
+  /v1/bundle/{namespace}/{policy}:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/policy"
+    - $ref: "#/components/parameters/revision"
+    get:
+      operationId: bundle
+      summary: Follow a policy's bundle
+      security: [{bundleToken: []}]
+      responses:
+        "200":
+          description: >-
+            A line of JSON for each change, and one a second at least. The first has the whole bundle; with no policy in it,
+            the stream ends. The lines are for guards, and later releases may add members.
+          content:
+            application/jsonl: {}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/WrongToken"}
+        "503": {$ref: "#/components/responses/Unavailable"}
+  /v1/connection/{namespace}/{policy}:
+    parameters:
+    - $ref: "#/components/parameters/namespace"
+    - $ref: "#/components/parameters/policy"
+    - $ref: "#/components/parameters/revision"
+    post:
+      operationId: fallback
+      summary: Judge a call that a guard's bundle cannot decide
+      security: [{bundleToken: []}]
+      parameters:
+      - {name: Sdjwt-Presentation, in: header, required: true, schema: {type: string}}
+      - {name: Sdjwt-Nonce, in: header, schema: {type: string}, description: The nonce of the call's TLS connection.}
+      - {name: Sdjwt-Method, in: header, required: true, schema: {type: string}}
+      - {name: Sdjwt-Path, in: header, required: true, schema: {type: string}}
+      - {name: Sdjwt-Claims, in: header, schema: {type: string}}
+      - name: Sdjwt-Running
+        in: header
+        schema: {type: string, example: 1m30s}
+        description: How long ago the call was let in. Asks only whether it must end, so allow is false in a 200.
+      responses:
+        "200": {$ref: "#/components/responses/GuardAnswer"}
+        "400": {$ref: "#/components/responses/BadRequest"}
+        "401": {$ref: "#/components/responses/WrongToken"}
+        "403": {$ref: "#/components/responses/Refused"}
+        "404": {$ref: "#/components/responses/NotFound"}
+        "503": {$ref: "#/components/responses/Unavailable"}
   /v1/admit:
     post:
       operationId: admit
@@ -250,7 +295,13 @@ paths:
 components:
   securitySchemes:
     presentation: {type: http, scheme: bearer, bearerFormat: SD-JWT}
+    bundleToken: {type: http, scheme: bearer, description: The bundle.token of the policy's Secret.}
   parameters:
+    revision:
+      name: Sdjwt-Revision
+      in: header
+      schema: {type: string}
+      description: Which bundle the guard has, and since when. A replica that is behind it answers 503.
     namespace: {name: namespace, in: path, required: true, schema: {type: string}}
     policy: {name: policy, in: path, required: true, schema: {type: string}, description: Name of a PresentationPolicy.}
     name: {name: name, in: path, required: true, schema: {type: string}, description: Name of an IssuerKey.}
@@ -260,6 +311,11 @@ components:
       content:
         application/json:
           schema: {$ref: "#/components/schemas/Refusal"}
+    WrongToken:
+      description: The token is not the policy's. With a reason, it is the presentation that is refused.
+      content:
+        application/json:
+          schema: {$ref: "#/components/schemas/Failure"}
     Unavailable:
       description: The verifier could not decide. The reason is Unavailable.
       headers:

@@ -3,7 +3,8 @@
 // probes and the metrics.
 //
 // Start at policy's Judge, the one verdict. webhook turns requests into calls of it,
-// trust and fetch find keys and status lists, and replay refuses a second use.
+// trust and fetch find keys and status lists, and replay refuses a second use. guard
+// stands before a service, where local runs the same Judge on a policy's bundle.
 package verifier
 
 import (
@@ -92,27 +93,31 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 	registry.MustRegister(log)
 	verdicts := verdict.NewRecorder(registry, slog.New(slog.NewJSONHandler(log, nil)))
 	defer verdicts.Flush()
-	keys := trust.NewCluster()
+	group, ctx := errgroup.WithContext(ctx)
+	keys, watch := trust.NewCluster(), &watch{began: time.Now()}
 	endpoints := webhook.Options{
-		Policies:    policy.NewSet(policy.Environment{Cluster: keys, Fetch: fetch.NewClient(o.AllowPrivate, o.Roots), Replay: store, Now: o.Now}),
+		Policies:    policy.NewSet(policy.Environment{Cluster: keys, Fetch: fetch.NewClient(o.AllowPrivate, o.Roots), Replay: store, Now: o.Now, Age: watch.age}),
+		PolicyOf:    watch.policyOf,
+		Ready:       watch.ready.Load,
+		Age:         watch.age,
+		Stopping:    ctx.Done(),
 		Cluster:     keys,
 		MaxInFlight: o.MaxInFlight,
 		Verdicts:    verdicts,
 		Registry:    registry,
 	}
-	watch, err := newWatch(ctx, countingErrors(cluster, registry, len(o.Namespaces) > 0), o.Namespaces, endpoints)
-	if err != nil {
+	if err := watch.connect(ctx, countingErrors(cluster, registry, len(o.Namespaces) > 0), o.Namespaces, endpoints); err != nil {
 		return err
 	}
-	endpoints.PolicyOf, endpoints.Ready = watch.policyOf, watch.ready.Load
 	keys.Unreadable = watch.cache.Unreadable
-	registry.MustRegister(watch.cache)
+	registry.MustRegister(watch.cache, prometheus.NewGaugeFunc(prometheus.GaugeOpts{
+		Name: "sdjwt_verifier_age_seconds", Help: "How long ago this verifier last knew that it was current.",
+	}, func() float64 { return watch.age().Seconds() }))
 
 	tasks, err := o.servers(webhook.New(endpoints), probes(endpoints.Ready), registry)
 	if err != nil {
 		return err
 	}
-	group, ctx := errgroup.WithContext(ctx)
 	for _, task := range slices.Concat(tasks, storeTasks, []task{watch.cache.Start, watch.awaitFilled}) {
 		group.Go(func() error { return task(ctx) })
 	}

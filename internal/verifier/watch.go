@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"sync/atomic"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -27,18 +28,19 @@ type watch struct {
 	cache  *kubecache.Cache
 	filled []toolscache.InformerSynced
 	ready  atomic.Bool
+	began  time.Time
 	// live reads namespaces. It is nil if only some namespaces are watched.
 	live client.Reader
 }
 
-func newWatch(ctx context.Context, cluster *rest.Config, namespaces []string, endpoints webhook.Options) (*watch, error) {
+// connect sets the informers up. They run once the cache is started.
+func (w *watch) connect(ctx context.Context, cluster *rest.Config, namespaces []string, endpoints webhook.Options) error {
 	options, err := cacheOptions(namespaces)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	w := &watch{}
 	if w.cache, err = kubecache.New(cluster, options); err != nil {
-		return nil, err
+		return err
 	}
 	deletePolicy := func(name bundle.Name) {
 		endpoints.Policies.Delete(name)
@@ -52,7 +54,7 @@ func newWatch(ctx context.Context, cluster *rest.Config, namespaces []string, en
 	if err == nil && len(namespaces) == 0 {
 		err = w.followNamespaces(ctx, cluster, options)
 	}
-	return w, err
+	return err
 }
 
 // cacheOptions name the kinds outright, so that a verifier can start, and wait, while
@@ -104,6 +106,12 @@ func follow[T client.Object, R any](ctx context.Context, w *watch, kind T, read 
 		w.filled = append(w.filled, registration.HasSynced)
 	}
 	return err
+}
+
+// age returns how long ago the cluster was last known to be as the endpoints have it. The first
+// listing counts too, so that a verifier is not stale in the second after it becomes ready.
+func (w *watch) age() time.Duration {
+	return min(time.Since(w.cache.CurrentAt()), time.Since(w.began))
 }
 
 func (w *watch) awaitFilled(ctx context.Context) error {

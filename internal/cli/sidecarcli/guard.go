@@ -3,12 +3,15 @@ package sidecarcli
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"github.com/spf13/cobra"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/shell"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/guard"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/local"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 )
 
 // defaultMaxHeaderBytes is twice what nginx takes by default.
@@ -61,13 +64,19 @@ func (g *guardCommand) guard(ctx context.Context) error {
 		return err
 	}
 	defer upstream.CloseIdleConnections()
-	checker, err := guard.New(guard.Options{Dir: g.dir, Open: g.open, KeepAuthorization: g.keepAuthorization, HasCertificate: g.policyHasCertificate, Log: g.log})
+	verdicts := verdict.NewRecorder(g.metrics, g.log)
+	defer verdicts.Flush()
+	judge := local.New(local.Options{Verdicts: verdicts, Log: g.log, Now: g.Now})
+	g.metrics.MustRegister(judge)
+	checker, err := guard.New(guard.Options{
+		Dir: g.dir, Open: g.open, KeepAuthorization: g.keepAuthorization, HasCertificate: g.policyHasCertificate, Judge: judge, Log: g.log,
+	})
 	if err != nil {
 		return err
 	}
 	server := g.server(func() string { return upstream.URL.Host })
 	server.Handler, server.Public, server.MaxHeaderBytes = checker.Proxy(upstream), true, g.maxHeaderBytes
-	server.AlsoPlain = g.tlsDir == ""
+	server.AlsoPlain, server.ConnContext = g.tlsDir == "", checker.ConnContext
 	if server.TLS, err = g.servingTLS(); err != nil {
 		return err
 	}
@@ -79,8 +88,14 @@ func (g *guardCommand) guard(ctx context.Context) error {
 		return err
 	}
 	defer closeAll(listeners)
+	// The bundle is followed while calls drain, too.
+	following, stopFollowing := context.WithCancel(context.WithoutCancel(ctx))
+	var follower sync.WaitGroup
+	follower.Go(func() { judge.Follow(following, checker.OpenBundle) })
+	defer follower.Wait()
+	defer stopFollowing()
 	// The admin port opens last, so a guard that cannot have its port is never ready.
-	stopAdmin, err := g.serveAdmin(ctx, func() error { return nil })
+	stopAdmin, err := g.serveAdmin(ctx, judge.Ready)
 	if err != nil {
 		return err
 	}

@@ -41,6 +41,8 @@ type Server struct {
 	// MaxHeaderBytes bounds a request's line and headers; [http.DefaultMaxHeaderBytes] if zero.
 	MaxHeaderBytes int
 	Log            *slog.Logger
+	// ConnContext, if set, is that of [http.Server].
+	ConnContext func(context.Context, net.Conn) context.Context
 	// Observe, if set, is told of each call when it ends.
 	Observe func(Call)
 	// Drain is how long requests in flight may take once Serve is told to stop.
@@ -65,6 +67,9 @@ func (s Server) Serve(ctx context.Context, listeners ...net.Listener) error {
 		MaxHeaderBytes: s.MaxHeaderBytes, ReadHeaderTimeout: headTimeout, IdleTimeout: 2 * time.Minute,
 		ConnState: func(c net.Conn, state http.ConnState) { r.conns.moved(acceptedOf(c), state) },
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {
+			if s.ConnContext != nil {
+				ctx = s.ConnContext(ctx, c)
+			}
 			return context.WithValue(ctx, connKey{}, acceptedOf(c))
 		},
 		ErrorLog: log.New(serverLog{s.Log}, "", 0),

@@ -1,5 +1,6 @@
-// Package guard stands in front of a service, and asks the verifier about each call.
-// It is behind both sdjwt guard and workload.NewGuard, and links nothing of Kubernetes.
+// Package guard stands in front of a service. It has its own [Judge] decide about a proof that is
+// bound to a connection, and asks the verifier about any other call. It is behind both sdjwt guard
+// and workload.NewGuard, and links neither Kubernetes nor CEL.
 //
 // Start at [Guard.Wrap].
 package guard
@@ -37,7 +38,9 @@ type Options struct {
 	HasCertificate func() bool
 	// WantClaims makes the claims known to [ClaimsFrom].
 	WantClaims bool
-	// Log is told why the verifier gave no verdict.
+	// Judge is nil where every verdict is the verifier's. With one, see [Guard.ConnContext].
+	Judge Judge
+	// Log is told why the verifier gave no verdict, and why a running call was ended.
 	Log *slog.Logger
 }
 
@@ -68,17 +71,27 @@ func New(o Options) (*Guard, error) {
 // Wrap returns a handler that passes to next the calls that the policy allows, and
 // those for open paths.
 func (g *Guard) Wrap(next http.Handler) http.Handler {
+	return g.check(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		// The status is not known yet, and a proxy would take a 401 with no mark for an older guard's.
+		if admissionIn(r.Context()).bound {
+			w.Header().Set(guardapi.MarkHeader, guardapi.PassedOn)
+		}
+		next.ServeHTTP(w, r)
+	}))
+}
+
+func (g *Guard) check(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if g.isOpen(r) {
 			relay.CallOf(r).Verdict = relay.Open
-			next.ServeHTTP(w, g.admit(r, g.verifier.mappedHeaders(r.Context())))
+			next.ServeHTTP(w, g.admit(r.Context(), r, admission{Answer: g.verifier.mappedHeaders(r.Context(), g.bundledHeaders()), presentation: guardapi.Presentation(r.Header)}))
 			return
 		}
 		plain := g.needsTLS(r)
 		if plain {
 			r = g.withoutPresentation(r)
 		}
-		answer, refused, err := g.verifier.judge(r, g.options.WantClaims || g.mayKeepAuthorization(r.Header))
+		call, refused, err := g.judge(r)
 		switch {
 		case err != nil:
 			if r.Context().Err() == nil {
@@ -91,7 +104,7 @@ func (g *Guard) Wrap(next http.Handler) http.Handler {
 			}
 			refused.write(w, r)
 		default:
-			next.ServeHTTP(w, g.admit(r, answer))
+			g.serve(next, w, r, call)
 		}
 	})
 }
@@ -113,6 +126,7 @@ func pathOf(r *http.Request) string { return cmp.Or(requestpath.Sent(r.URL), "*"
 type admission struct {
 	guardapi.Answer
 	presentation string
+	bound        bool // to its connection
 }
 
 type admissionKey struct{}

@@ -22,9 +22,9 @@ var withheld = []string{
 var unmappable = []string{"Content-Encoding", "Content-Length", "Content-Type", "Te"}
 
 // admit returns a copy of the request as the service may see it.
-func (g *Guard) admit(r *http.Request, answer guardapi.Answer) *http.Request {
+func (g *Guard) admit(ctx context.Context, r *http.Request, answer admission) *http.Request {
 	keep := func(name string) bool { return isClients(name, answer.Headers) }
-	admitted := r.WithContext(context.WithValue(r.Context(), admissionKey{}, admission{answer, guardapi.Presentation(r.Header)}))
+	admitted := r.WithContext(context.WithValue(ctx, admissionKey{}, answer))
 	admitted.Header = make(http.Header, len(r.Header)+len(answer.Headers))
 	for name, values := range r.Header {
 		if keep(name) {

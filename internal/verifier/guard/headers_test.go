@@ -21,7 +21,7 @@ func FuzzOnlyTheVerifierSetsAMappedVariable(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, name, connection string) {
 		r := &http.Request{URL: &url.URL{}, Header: http.Header{name: {"forged"}, "Connection": {connection}}}
-		got := new(Guard).admit(r, guardapi.Answer{Headers: map[string]string{"X-Team": "shop"}}).Header
+		got := new(Guard).admit(r.Context(), r, admission{Answer: guardapi.Answer{Headers: map[string]string{"X-Team": "shop"}}}).Header
 		if !slices.Equal(got["X-Team"], []string{"shop"}) || name != "X-Team" && isMapped(name) && got[name] != nil {
 			t.Errorf("%q gives %q", name, got)
 		}

@@ -11,7 +11,7 @@ import (
 
 // Proxy returns a handler that passes the calls that it admits on to a service.
 func (g *Guard) Proxy(upstream *relay.Upstream) http.Handler {
-	guarded := g.Wrap(relay.New(relay.Options{
+	guarded := g.check(relay.New(relay.Options{
 		Name: "sdjwt guard", Upstream: upstream.URL, Transport: upstream, Log: g.options.Log, KeepHost: true,
 		Rewrite: func(r *httputil.ProxyRequest) {
 			r.SetXForwarded()

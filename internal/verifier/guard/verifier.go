@@ -58,7 +58,7 @@ func (v *verifier) judge(r *http.Request, wantClaims bool) (guardapi.Answer, *re
 	if presentation := guardapi.Presentation(r.Header); presentation != "" {
 		call.Set("Authorization", "Bearer "+presentation)
 	}
-	return v.verdict(r.Context(), guardapi.Prefix, call)
+	return v.verdict(r.Context(), guardapi.Prefix, func() http.Header { return call })
 }
 
 // describe returns the headers that tell the verifier of a call, but for its presentation.
@@ -83,11 +83,11 @@ var overtaken = refusal{
 }
 
 // verdict asks at the route with this prefix until a verifier answers, for verdictTimeout at most.
-func (v *verifier) verdict(ctx context.Context, prefix string, call http.Header) (guardapi.Answer, *refusal, error) {
+func (v *verifier) verdict(ctx context.Context, prefix string, call func() http.Header) (guardapi.Answer, *refusal, error) {
 	giveUp, patience := time.Now().Add(verdictTimeout), firstPatience
 	for failures := 0; ; failures++ {
 		try, cancel := context.WithTimeout(ctx, min(patience, time.Until(giveUp)))
-		answer, refused, err := v.ask(try, http.MethodPost, prefix, call)
+		answer, refused, err := v.ask(try, http.MethodPost, prefix, call())
 		silent := try.Err() != nil && ctx.Err() == nil
 		cancel()
 		switch {
@@ -115,13 +115,16 @@ func (v *verifier) dropConnections() {
 	}
 }
 
-// mappedHeaders returns an answer that only names the policy's headers: those that its Secret
-// lists, and those that the verifier last named, which may be newer than the mount. Only without
-// that list does it wait for the verifier, and the headers are nil if that has never said.
-func (v *verifier) mappedHeaders(ctx context.Context) guardapi.Answer {
-	var mapped map[string]string
+// mappedHeaders returns an answer that only names the policy's headers: those that its Secret or its
+// bundle lists, and those that the verifier last named, which may be newer than the mount. Only without
+// such a list does it wait for the verifier, and the headers are nil if that has never said.
+func (v *verifier) mappedHeaders(ctx context.Context, bundled map[string]string) guardapi.Answer {
+	mapped := bundled
 	if route, err := v.route.Current(time.Now()); err == nil && route.mapped != nil {
 		mapped = maps.Clone(route.mapped)
+		maps.Copy(mapped, bundled)
+	}
+	if mapped != nil {
 		v.refresh.Do(func() { go v.askForNames(context.WithoutCancel(ctx)) })
 	} else {
 		v.askForNames(ctx)
@@ -155,6 +158,9 @@ func (v *verifier) noteNames(headers map[string]string) {
 // errAway marks a failure that another try, or another replica, may not have.
 var errAway = errors.New("the verifier did not answer")
 
+// errNoRoute marks a 404 that does not speak of the policy.
+var errNoRoute = errors.New("the verifier lacks the route")
+
 func (v *verifier) ask(ctx context.Context, method, prefix string, header http.Header) (answer guardapi.Answer, _ *refusal, _ error) {
 	route, err := v.route.Current(time.Now())
 	if err != nil {
@@ -187,12 +193,15 @@ func (v *verifier) ask(ctx context.Context, method, prefix string, header http.H
 func refusalIn(response *http.Response, body []byte) (*refusal, error) {
 	refused := &refusal{status: response.StatusCode, challenge: response.Header.Get("WWW-Authenticate")}
 	isVerdict := json.Unmarshal(body, refused) == nil && refused.Reason != "" && slices.Contains(refusalStatuses, refused.status)
-	if isVerdict && refused.Message != guardapi.NotReady {
+	if isVerdict && refused.Message != guardapi.NotReady && refused.Message != guardapi.Behind {
 		return refused, nil
 	}
 	err := fmt.Errorf("%s answered %s: %.200s", response.Request.URL, response.Status, refused.Message)
-	if refused.status >= http.StatusBadGateway && refused.status <= http.StatusGatewayTimeout { // it is starting, or a proxy finds no replica
+	switch {
+	case refused.status >= http.StatusBadGateway && refused.status <= http.StatusGatewayTimeout: // it is starting or behind, or a proxy finds no replica
 		err = fmt.Errorf("%w: %w", errAway, err)
+	case refused.status == http.StatusNotFound && refused.Message == "":
+		err = fmt.Errorf("%w: %w", errNoRoute, err)
 	}
 	return nil, err
 }

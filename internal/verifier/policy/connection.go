@@ -11,16 +11,14 @@ import (
 // maxRemembered leaves room for a renewal, and for services that share a connection.
 const maxRemembered = 4
 
-const useSingleUse = "set proof: SingleUse in the credential's services, or --proof single-use"
-
 var (
 	// ErrUndecided is what a partial [Environment] says in place of a verdict that only the verifier can give.
 	ErrUndecided = sdjwt.Unavailable.Errorf("the bundle cannot decide about this presentation")
 
 	errNoConnection = sdjwt.KeyBindingInvalid.Errorf("a nonce that starts with %q is for a guard that ends the caller's own TLS connection, "+
-		"and this is an ingress, an older guard or another endpoint; %s", guardapi.ConnectionPrefix, useSingleUse)
+		"and this is an ingress, an older guard or another endpoint; %s", guardapi.ConnectionPrefix, guardapi.UseSingleUse)
 	errOtherConnection = sdjwt.KeyBindingInvalid.Errorf("the key binding was made for another connection; if TLS 1.3 does not run "+
-		"from the caller to the guard itself, %s", useSingleUse)
+		"from the caller to the guard itself, %s", guardapi.UseSingleUse)
 )
 
 // A Connection is a caller's connection to a guard. It remembers the presentations that were

@@ -19,6 +19,15 @@ const maxHeaderBytes = 64 << 10
 // A Header is a mapped claim. Its value is printable ASCII.
 type Header struct{ Name, Value string }
 
+// ByName returns the values of headers, and never nil.
+func ByName(headers []Header) map[string]string {
+	values := make(map[string]string, len(headers))
+	for _, header := range headers {
+		values[header.Name] = header.Value
+	}
+	return values
+}
+
 type headerMapping struct {
 	name string
 	path *claimpath.Path

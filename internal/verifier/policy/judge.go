@@ -133,6 +133,8 @@ func (p *Policy) CheckCurrent() error {
 // applies refuses a request that no presentation could satisfy.
 func (p *Policy) applies(r Request) error {
 	switch {
+	case p.invalid != nil && p.set.env.Partial: // a later release may compile it
+		return ErrUndecided
 	case p.source.Fault == BudgetFault:
 		return sdjwt.PolicyInvalid.Errorf("the policy %s is past its namespace's budget for regular expressions", p.Name)
 	case p.invalid != nil: // its text is not for strangers

@@ -102,11 +102,13 @@ func (s *search) try(ctx context.Context, e *entry) (_ *match, stage int, _ erro
 	}
 	m := &match{entry: e, issuer: issuer, identity: identity}
 	s.tried, err = m, s.verify(ctx, token, m)
-	s.keyMissing = s.keyMissing || errors.Is(err, sdjwt.UntrustedIssuer)
 	switch {
 	case errors.Is(err, sdjwt.UntrustedIssuer) && s.outlived(token):
 		return nil, otherKey, errOutlived
-	case errors.Is(err, sdjwt.UntrustedIssuer) || errors.Is(err, sdjwt.BadSignature) || errors.Is(err, sdjwt.BadAlgorithm):
+	case errors.Is(err, sdjwt.UntrustedIssuer):
+		s.keyMissing = true
+		return nil, otherKey, err
+	case errors.Is(err, sdjwt.BadSignature) || errors.Is(err, sdjwt.BadAlgorithm):
 		return nil, otherKey, err
 	case errors.Is(err, sdjwt.WrongType):
 		return nil, otherTyp, err

@@ -125,6 +125,9 @@ func sameSpec(a, b *bundle.Policy) bool {
 	return reflect.DeepEqual(a, &other)
 }
 
+// Source returns what the policy was compiled from.
+func (p *Policy) Source() *bundle.Policy { return p.source }
+
 // Bundle returns all that a policy judges by.
 func (s *Set) Bundle(name bundle.Name) (b bundle.Bundle) {
 	p := s.Get(name)

@@ -2,7 +2,6 @@ package webhook
 
 import (
 	"cmp"
-	"fmt"
 	"net/http"
 	"strings"
 
@@ -29,7 +28,8 @@ func (h *Handler) auth(w http.ResponseWriter, r *http.Request, path string) {
 	if p == nil {
 		return
 	}
-	h.judgeBearer(w, r, originOf(r, verdict.Auth), p, forwardedCall(r, p), func(headers []policy.Header, _ sdjwt.Claims) {
+	request := policy.Request{Presentation: guardapi.Presentation(r.Header), Call: forwardedCall(r, p)}
+	h.judgeCall(w, r, originOf(r, verdict.Auth), p, request, func(headers []policy.Header, _ sdjwt.Claims) {
 		for _, header := range headers {
 			w.Header()[header.Name] = []string{header.Value}
 		}
@@ -68,42 +68,36 @@ func soleWord(header http.Header, name string) string {
 	return ""
 }
 
-// judgeBearer judges the presentation in a request's headers. It calls allow if the call may
-// go on, with no claims if that is only because of Audit, and else writes the refusal.
-func (h *Handler) judgeBearer(w http.ResponseWriter, r *http.Request, origin verdict.Origin, p *policy.Policy, call *policy.Call, allow func([]policy.Header, sdjwt.Claims)) {
-	token := guardapi.Presentation(r.Header)
+// judgeCall judges a presentation that came in a header. It calls allow if the call may go on,
+// with no claims if that is only because of Audit, and else writes the refusal.
+func (h *Handler) judgeCall(w http.ResponseWriter, r *http.Request, origin verdict.Origin, p *policy.Policy, request policy.Request, allow func([]policy.Header, sdjwt.Claims)) {
+	request.WantHeaders = true
+	h.withRoomFor(w, r, p, request.Presentation, func() {
+		switch outcome := h.decide(r.Context(), p, request, origin); {
+		case outcome.Pass != nil:
+			allow(outcome.Pass.Headers, outcome.Pass.Claims)
+		case outcome.Audited:
+			allow(p.BlankHeaders, nil)
+		default:
+			challenge(w, outcome.Refusal, request.Presentation != "")
+		}
+	})
+}
+
+// withRoomFor takes a presentation that came in a header through the gate.
+func (h *Handler) withRoomFor(w http.ResponseWriter, r *http.Request, p *policy.Policy, presentation string, judge func()) {
 	t := &ticket{gate: h.gate, namespace: p.Name.Namespace}
 	defer t.leave()
-	if !t.hold(len(token)) || !t.enter(r.Context()) {
+	if !t.hold(len(presentation)) || !t.enter(r.Context()) {
 		h.shed(w)
 		return
 	}
 	w.Header().Set("Cache-Control", "no-store")
-	request := policy.Request{Presentation: token, Call: call, WantHeaders: true}
-	if origin.Door == verdict.Guard { // at forward auth, the header would be the client's own
-		request.CallID = r.Header.Get(guardapi.CallHeader)
-	}
-	outcome := h.decide(r.Context(), p, request, origin)
-	switch pass, refusal := outcome.Pass, outcome.Refusal; {
-	case pass != nil:
-		allow(pass.Headers, pass.Claims)
-	case outcome.Audited:
-		allow(p.BlankHeaders, nil)
-	case refusal.Reason == sdjwt.ClaimMissing || refusal.Reason == sdjwt.RuleFailed || refusal.Reason == sdjwt.PolicyInvalid:
-		challenge(w, http.StatusForbidden, "insufficient_scope", refusal)
-	case token == "" || refusal.Reason == sdjwt.Unavailable:
-		challenge(w, http.StatusUnauthorized, "", refusal)
-	default:
-		challenge(w, http.StatusUnauthorized, "invalid_token", refusal)
-	}
+	judge()
 }
 
-// challenge refuses as RFC 6750 says, with no code where no token is at fault.
-func challenge(w http.ResponseWriter, status int, code string, refusal *sdjwt.Error) {
-	value := "Bearer"
-	if code != "" {
-		value += fmt.Sprintf(" error=%q, error_description=%q", code, string(refusal.Reason))
-	}
+func challenge(w http.ResponseWriter, refusal *sdjwt.Error, presented bool) {
+	status, value := guardapi.Challenge(refusal.Reason, presented)
 	w.Header().Set("WWW-Authenticate", value)
 	writeRefusal(w, status, refusal)
 }

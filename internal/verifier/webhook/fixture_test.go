@@ -2,12 +2,15 @@ package webhook
 
 import (
 	"context"
+	"crypto/sha256"
 	"encoding/json"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -41,6 +44,7 @@ func newFixture(t testing.TB) *fixture {
 	policies := policy.NewSet(policy.Environment{Cluster: cluster, Replay: replay.NewMemory(replay.DefaultCapacity, clock.Now), Now: clock.Now})
 	p, login := corp.Policy("p"), corp.Policy("login")
 	p.Spec.RequiredClaims, p.Spec.Headers = []string{"team"}, map[string]string{"X-Team": "team", "X-Absent": "absent"}
+	p.Status.TokenHash = fmt.Sprintf("%x", sha256.Sum256([]byte("the-token")))
 	login.Spec.KeyBinding.SingleUse, login.Spec.User = new(false), &v1alpha1.UserMapping{Name: "team"}
 	policies.Put(objects.Policy(p))
 	policies.Put(objects.Policy(login))
@@ -48,10 +52,12 @@ func newFixture(t testing.TB) *fixture {
 	registry, log := prometheus.NewRegistry(), new(strings.Builder)
 	verdicts := verdict.NewRecorder(registry, slog.New(slog.NewJSONHandler(log, nil)))
 	t.Cleanup(verdicts.Flush)
+	stopped := make(chan struct{}) // so a bundle's stream ends after its first line
+	close(stopped)
 	return &fixture{New(Options{
 		Policies: policies, Cluster: cluster, MaxInFlight: 2, Ready: func() bool { return true },
 		PolicyOf: func(context.Context, string) (string, bool, error) { return "shop/p", true, nil },
-		Verdicts: verdicts, Registry: registry,
+		Age:      func() time.Duration { return 0 }, Stopping: stopped, Verdicts: verdicts, Registry: registry,
 	}), corp, corp.Issue(testissuer.Claims()), registry, clock, log}
 }
 

@@ -14,7 +14,6 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/semaphore"
 
-	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/share"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
@@ -128,7 +127,7 @@ func (t *ticket) leave() {
 // ticketFor charges the namespace of the route's policy. If there is no such policy it
 // charges the route, so that callers cannot make shares up.
 func (h *Handler) ticketFor(r *http.Request) *ticket {
-	name := bundle.Name{Namespace: r.PathValue("namespace"), Name: r.PathValue("policy")}
+	name := policyNameIn(r)
 	if h.Policies.Get(name) == nil {
 		return &ticket{gate: h.gate, namespace: r.Pattern}
 	}

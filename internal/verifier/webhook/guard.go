@@ -13,17 +13,29 @@ import (
 
 // guard judges one call for a guard, as package guardapi describes.
 func (h *Handler) guard(w http.ResponseWriter, r *http.Request) {
+	call := guardsCall(w, r)
+	if call == nil {
+		return
+	}
+	if p := h.policyIn(w, r); p != nil {
+		request := policy.Request{Presentation: guardapi.Presentation(r.Header), Call: call, CallID: r.Header.Get(guardapi.CallHeader)}
+		h.judgeCall(w, r, guardOrigin(r), p, request, allowGuard(w, r))
+	}
+}
+
+// guardsCall answers 400, and returns nil, unless a guard has described its call.
+func guardsCall(w http.ResponseWriter, r *http.Request) *policy.Call {
 	methods, paths := r.Header[guardapi.MethodHeader], r.Header[guardapi.PathHeader]
 	if len(methods) != 1 || len(paths) != 1 {
 		writeFailure(w, http.StatusBadRequest, "the headers "+guardapi.MethodHeader+" and "+guardapi.PathHeader+" must each be given once")
-		return
+		return nil
 	}
-	p := h.policyIn(w, r)
-	if p == nil {
-		return
-	}
-	h.judgeBearer(w, r, guardOrigin(r), p, &policy.Call{Method: methods[0], Target: paths[0]}, func(headers []policy.Header, claims sdjwt.Claims) {
-		answer := guardapi.Answer{Allow: true, Headers: byName(headers)}
+	return &policy.Call{Method: methods[0], Target: paths[0]}
+}
+
+func allowGuard(w http.ResponseWriter, r *http.Request) func([]policy.Header, sdjwt.Claims) {
+	return func(headers []policy.Header, claims sdjwt.Claims) {
+		answer := guardapi.Answer{Allow: true, Headers: policy.ByName(headers)}
 		if claims != nil && r.Header[guardapi.ClaimsHeader] != nil {
 			var err error
 			if answer.Claims, err = jsonvalue.Marshal(claims); err != nil {
@@ -32,7 +44,7 @@ func (h *Handler) guard(w http.ResponseWriter, r *http.Request) {
 			}
 		}
 		writeJSON(w, http.StatusOK, answer)
-	})
+	}
 }
 
 // guardOrigin takes a guard's word for its caller. Anyone can pose as a guard, so the
@@ -46,14 +58,6 @@ func guardOrigin(r *http.Request) verdict.Origin {
 func (h *Handler) guardHeaders(w http.ResponseWriter, r *http.Request) {
 	if p := h.policyIn(w, r); p != nil {
 		w.Header().Set("Cache-Control", "no-store")
-		writeJSON(w, http.StatusOK, guardapi.Answer{Headers: byName(p.BlankHeaders)})
+		writeJSON(w, http.StatusOK, guardapi.Answer{Headers: policy.ByName(p.BlankHeaders)})
 	}
-}
-
-func byName(headers []policy.Header) map[string]string {
-	values := make(map[string]string, len(headers))
-	for _, header := range headers {
-		values[header.Name] = header.Value
-	}
-	return values
 }

@@ -53,6 +53,9 @@ func TestOpenAPINamesEveryRouteAndReason(t *testing.T) {
 // exchanges reach every answer but 503.
 func exchanges(f *fixture) []*http.Request {
 	present, large := f.credential.Present, strings.Repeat(" ", maxAdmissionBody+1)
+	fallback := func(policy, header string) *http.Request {
+		return newRequest("POST /v1/connection/shop/"+policy, "", "Authorization: Bearer the-token", "Sdjwt-Method: GET", "Sdjwt-Path: /", "Sdjwt-Nonce: tls:n", header)
+	}
 	requests := []*http.Request{
 		newRequest("POST /v1/verify/shop/p", toJSON(object{"presentation": present(testissuer.WithNonce("n")), "nonce": "n"})),
 		newRequest("POST /v1/verify/shop/p", present(), "Content-Type: application/dc+sd-jwt"),
@@ -74,6 +77,15 @@ func exchanges(f *fixture) []*http.Request {
 		newRequest("POST /v1/guard/shop/p", ""),
 		newRequest("GET /v1/guard/shop/p", ""),
 		newRequest("GET /v1/guard/shop/absent", ""),
+		newRequest("GET /v1/bundle/shop/p", "", "Authorization: Bearer the-token"),
+		newRequest("GET /v1/bundle/shop/p", "", "Authorization: Bearer another"),
+		newRequest("GET /v1/bundle/shop/p", "", "Sdjwt-Revision: x"),
+		fallback("p", "Sdjwt-Presentation: "+present(testissuer.WithNonce("tls:n"))),
+		fallback("p", "Sdjwt-Presentation: "+present(testissuer.WithNonce("tls:n"), testissuer.Disclosing())),
+		fallback("p", "Sdjwt-Presentation: x"),
+		fallback("p", "Sdjwt-Running: long"),
+		fallback("login", "Sdjwt-Running: 1s"),
+		fallback("absent", "Sdjwt-Presentation: x"),
 		newRequest("POST /v1/admit", admissionReviewOf("Pod", "x")),
 		newRequest("POST /v1/validate", admissionReviewOf("Pod", "x")),
 		newRequest("GET /v1/status/shop/corp-0?time=1700000000", ""),

@@ -6,12 +6,14 @@ import (
 	"context"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/share"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/verdict"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -25,7 +27,11 @@ type Options struct {
 	// namespace opted in to admission.
 	PolicyOf func(ctx context.Context, namespace string) (annotation string, optedIn bool, err error)
 	// Ready reports whether Policies and Cluster are filled.
-	Ready       func() bool
+	Ready func() bool
+	// Age returns how long ago they were last known to be current.
+	Age func() time.Duration
+	// Stopping ends the streams of bundles, so that their guards turn to another replica.
+	Stopping    <-chan struct{}
 	MaxInFlight int
 	Verdicts    *verdict.Recorder
 	Registry    prometheus.Registerer
@@ -34,16 +40,17 @@ type Options struct {
 // A Handler serves all routes.
 type Handler struct {
 	Options
-	mux    *http.ServeMux
-	openID *http.ServeMux
-	gate   *gate
+	mux       *http.ServeMux
+	openID    *http.ServeMux
+	gate      *gate
+	followers *share.Pool
 }
 
 const authPrefix = "/v1/auth/"
 
 // New returns a handler.
 func New(options Options) *Handler {
-	h := &Handler{Options: options, mux: http.NewServeMux(), openID: http.NewServeMux(), gate: newGate(options.MaxInFlight)}
+	h := &Handler{Options: options, mux: http.NewServeMux(), openID: http.NewServeMux(), gate: newGate(options.MaxInFlight), followers: share.NewPool(maxFollowers, guaranteedFollowers)}
 	options.Registry.MustRegister(h.gate.shed)
 	for pattern, serve := range h.routes() {
 		h.mux.HandleFunc(pattern, serve)
@@ -56,10 +63,12 @@ func New(options Options) *Handler {
 
 func (h *Handler) routes() map[string]http.HandlerFunc {
 	routes := map[string]http.HandlerFunc{
-		"POST /v1/verify/{namespace}/{policy}":             h.withBody(maxTokenBody, h.verify),
-		"POST /v1/tokenreview/{namespace}/{policy}":        h.withBody(maxTokenBody, h.tokenReview),
-		"POST " + guardapi.Prefix + "{namespace}/{policy}": h.guard,
-		"GET " + guardapi.Prefix + "{namespace}/{policy}":  h.guardHeaders,
+		"POST /v1/verify/{namespace}/{policy}":                     h.withBody(maxTokenBody, h.verify),
+		"POST /v1/tokenreview/{namespace}/{policy}":                h.withBody(maxTokenBody, h.tokenReview),
+		"POST " + guardapi.Prefix + "{namespace}/{policy}":         h.guard,
+		"GET " + guardapi.Prefix + "{namespace}/{policy}":          h.guardHeaders,
+		"GET " + guardapi.BundlePrefix + "{namespace}/{policy}":    h.bundle,
+		"POST " + guardapi.FallbackPrefix + "{namespace}/{policy}": h.fallback,
 		"POST /v1/admit":                    h.withBody(maxAdmissionBody, h.admit),
 		"POST /v1/validate":                 h.withBody(maxPolicyBody, h.validate),
 		"GET /v1/status/{namespace}/{list}": h.ifReadable(h.statusList),
@@ -93,7 +102,11 @@ func originOf(r *http.Request, door verdict.Door) verdict.Origin {
 
 // policyIn returns the policy that a route names. If there is none it answers so, and returns nil.
 func (h *Handler) policyIn(w http.ResponseWriter, r *http.Request) *policy.Policy {
-	return h.policyNamed(w, bundle.Name{Namespace: r.PathValue("namespace"), Name: r.PathValue("policy")})
+	return h.policyNamed(w, policyNameIn(r))
+}
+
+func policyNameIn(r *http.Request) bundle.Name {
+	return bundle.Name{Namespace: r.PathValue("namespace"), Name: r.PathValue("policy")}
 }
 
 // policyNamed answers 503 for a namespace that cannot be read. The policy that was last seen
