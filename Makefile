@@ -3,13 +3,16 @@ export CGO_ENABLED ?= 0
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 LDFLAGS := -s -w -X github.com/sdjwt-operator/sdjwt-operator/internal/version.stamped=$(VERSION)
 
-.PHONY: help demo test build kube lint generate bench fuzz
+.PHONY: help demo quick test build kube lint generate bench fuzz
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-10s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
 
 demo: kube build ## Issue, present and verify on a throwaway cluster; KEEP=1 leaves it running
 	@go build -o bin/demo ./hack/demo && exec bin/demo
+
+quick: ## Run the tests that need no server
+	@hack/quick.sh
 
 test: kube ## Run the unit and envtest suites
 	go test -timeout 30m $(TESTFLAGS) ./...

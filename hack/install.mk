@@ -4,6 +4,7 @@ REGISTRY :=
 TAG := $(shell awk '$$1 == "appVersion:" { print $$2 }' charts/sdjwt-operator/Chart.yaml)
 ARCHS ?= amd64 arm64
 KUBECTL ?= kubectl
+NODES ?= 3
 
 .PHONY: image chart install deploy e2e
 
@@ -24,4 +25,4 @@ deploy: ## Apply config/default to your current cluster, with the image of REGIS
 	$(KUBECTL) apply --server-side -k bin/deploy
 
 e2e: ## Install and use it on a throwaway node that runs pods; needs Linux and root
-	@VERSION='$(VERSION)' TAG='$(TAG)' hack/e2e/run.sh $(TESTFLAGS)
+	@VERSION='$(VERSION)' TAG='$(TAG)' TESTS='$(TESTS)' NODES='$(NODES)' hack/e2e/run.sh $(TESTFLAGS)

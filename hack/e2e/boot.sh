@@ -6,7 +6,7 @@ set -euo pipefail
 
 here=$(cd "$(dirname "$0")" && pwd)
 bin=$here/../../bin
-logs=$bin/e2e/logs
+logs=${E2E_LOGS:-$bin/e2e/logs}
 state=/run/e2e
 address=10.244.0.1
 services=10.96.0.0/16

@@ -13,6 +13,9 @@ import (
 func LocalKMS(t testing.TB) string {
 	t.Helper()
 	const name = "localkms"
+	if testing.Short() {
+		t.Skip("skipped: it runs local-kms")
+	}
 	defer lock(t, name)()
 	path := filepath.Join(folder(name), name)
 	build := exec.Command("go", "build", "-buildvcs=false", "-o", path, ".")

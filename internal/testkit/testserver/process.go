@@ -20,9 +20,12 @@ func check(t testing.TB, err error) {
 }
 
 // Program returns the path of an installed program. Without it the test is skipped,
-// or fails if CI is set.
+// or fails if CI is set. -short skips it too.
 func Program(t testing.TB, name string) string {
 	t.Helper()
+	if testing.Short() {
+		t.Skipf("skipped: it runs %s", name)
+	}
 	for _, candidate := range []string{name, "/usr/sbin/" + name} {
 		if path, err := exec.LookPath(candidate); err == nil {
 			return path
