@@ -34,7 +34,7 @@ import (
 // its headers and echoes a WebSocket at /echo.
 type judging struct {
 	*server
-	*testserver.Process
+	process        *testserver.Process
 	address, admin string
 }
 
@@ -56,7 +56,7 @@ func (s *server) startJudging(program string, withAdmin bool) *judging {
 	if withAdmin {
 		process.Args = append(process.Args, "--admin-listen", g.admin)
 	}
-	g.Process = testserver.Start(s, g.address, process)
+	g.process = testserver.Start(s, g.address, process)
 	if withAdmin {
 		testcluster.Eventually(s, func() error { return s.get("http://"+g.admin+"/readyz").is(http.StatusOK, "") })
 	}
@@ -116,8 +116,8 @@ func TestACallNeedsOnlyItsTwoPods(t *testing.T) {
 	metrics := s.get("http://" + g.admin + "/metrics")
 	must(t, metrics.is(http.StatusOK, fmt.Sprintf(`sdjwt_verdicts_total{door="guard",namespace=%q,policy="payments",reason="KeyBindingInvalid"} 2`, s.namespace)))
 	must(t, metrics.is(http.StatusOK, "sdjwt_bundle_remaining_seconds{"))
-	must(t, g.Stop())
-	log, err := os.ReadFile(g.Output)
+	must(t, g.process.Stop())
+	log, err := os.ReadFile(g.process.Output)
 	if must(t, err); !strings.Contains(string(log), "KeyBindingInvalid") || strings.Contains(string(log), proof[len(proof)-20:]) || strings.Contains(string(log), "the-token") {
 		t.Errorf("the guard's log is\n%s", log)
 	}
@@ -166,8 +166,8 @@ func TestAWebSocketEndsWhenItsCredentialIsSuspended(t *testing.T) {
 			t.Errorf("the WebSocket goes on: %v", err)
 		}
 	}
-	must(t, g.Stop())
-	log, err := os.ReadFile(g.Output)
+	must(t, g.process.Stop())
+	log, err := os.ReadFile(g.process.Output)
 	if must(t, err); strings.Count(string(log), string(sdjwt.Suspended)) != len(sockets) {
 		t.Errorf("the guard's log is\n%s", log)
 	}
