@@ -2,26 +2,21 @@ package endpoints
 
 import (
 	"context"
-	"crypto/sha256"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
-	"net/http/httptest"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
 	"golang.org/x/net/websocket"
-	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/programs"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
@@ -30,42 +25,31 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// A judging guard is the command, with TLS and its policy's token, before a service that lists
-// its headers and echoes a WebSocket at /echo.
+// A judging guard has TLS, and stands before a service that lists its headers and echoes a WebSocket at /echo.
 type judging struct {
 	*server
-	process        *testserver.Process
-	address, admin string
+	guard *sidecar
+	admin string
 }
 
-func (s *server) startJudging(program string, withAdmin bool) *judging {
-	const token = "the-token"
-	patch := fmt.Appendf(nil, `{"status": {"tokenHash": "%x"}}`, sha256.Sum256([]byte(token)))
-	must(s, s.cluster.Client.Status().Patch(s.Context(), s.corp.Policy("payments"), client.RawPatch("application/merge-patch+json", patch)))
-	dir := s.policyMount()
-	must(s, os.WriteFile(filepath.Join(dir, "..data", mount.BundleTokenFile), []byte(token), 0o600))
-
+func (s *server) judgingArgs() []string {
 	routes := http.NewServeMux()
 	routes.HandleFunc("/", listHeaders)
 	routes.Handle("/echo", websocket.Handler(func(c *websocket.Conn) { _, _ = io.Copy(c, c) }))
-	service := httptest.NewServer(routes)
-	s.Cleanup(service.Close)
+	return s.guardArgs("http://"+s.service(routes.ServeHTTP), "--tls-dir", s.tlsDir)
+}
 
-	g := &judging{server: s, address: testserver.FreeAddress(s), admin: testserver.FreeAddress(s)}
-	process := exec.Command(program, "guard", "--policy", dir, "--upstream", service.URL, "--tls-dir", s.tlsDir, "--listen", g.address)
-	if withAdmin {
-		process.Args = append(process.Args, "--admin-listen", g.admin)
-	}
-	g.process = testserver.Start(s, g.address, process)
-	if withAdmin {
-		testcluster.Eventually(s, func() error { return s.get("http://"+g.admin+"/readyz").is(http.StatusOK, "") })
-	}
+// startJudging waits until the guard is ready.
+func (s *server) startJudging() *judging {
+	admin := testserver.FreeAddress(s)
+	g := &judging{s, s.runSidecar(append(s.judgingArgs(), "--admin-listen", admin)...), "http://" + admin}
+	testcluster.Eventually(s, func() error { return s.get(g.admin+"/readyz").is(http.StatusOK, "ok") })
 	return g
 }
 
 // dial returns a connection, and a proof that is good on it.
 func (g *judging) dial(c *testissuer.Credential, protocol string) (*tls.Conn, string) {
-	conn, err := tls.Dial("tcp", g.address, &tls.Config{RootCAs: g.authority.Pool(), NextProtos: []string{protocol}})
+	conn, err := tls.Dial("tcp", g.guard.address, &tls.Config{RootCAs: g.authority.Pool(), NextProtos: []string{protocol}})
 	must(g, err)
 	g.Cleanup(func() { _ = conn.Close() })
 	nonce, err := guardapi.ConnectionNonce(new(conn.ConnectionState()))
@@ -86,7 +70,7 @@ func (g *judging) connect(c *testissuer.Credential, protocol string) (call func(
 		return <-unused, nil
 	}}}
 	return func(presentation string) answer {
-		return one.get("https://"+g.address+"/refunds", bearer(presentation))
+		return one.get("https://"+g.guard.address+"/refunds", bearer(presentation))
 	}, proof
 }
 
@@ -97,7 +81,7 @@ func (s *server) setStatus(c *testissuer.Credential, status statuslist.Status) {
 
 func TestACallNeedsOnlyItsTwoPods(t *testing.T) {
 	s := newGuarding(t)
-	g := s.startJudging(programs.Current(t, "sdjwt-sidecar"), true)
+	g := s.startJudging()
 	credential, revoked := s.corp.Issue(testissuer.Claims()), s.corp.Issue(testissuer.Claims())
 	call, proof := g.connect(revoked, "h2")
 	must(t, call(proof).isClean("X-Team: shop"))
@@ -112,13 +96,12 @@ func TestACallNeedsOnlyItsTwoPods(t *testing.T) {
 		must(t, other(proof).is(http.StatusUnauthorized, "made for another connection"))
 	}
 	must(t, call(proof).is(http.StatusUnauthorized, `"reason":"Revoked"`))
-	must(t, s.get("http://"+g.admin+"/readyz").is(http.StatusOK, ""))
-	metrics := s.get("http://" + g.admin + "/metrics")
+	must(t, s.get(g.admin+"/readyz").is(http.StatusOK, ""))
+	metrics := s.get(g.admin + "/metrics")
 	must(t, metrics.is(http.StatusOK, fmt.Sprintf(`sdjwt_verdicts_total{door="guard",namespace=%q,policy="payments",reason="KeyBindingInvalid"} 2`, s.namespace)))
 	must(t, metrics.is(http.StatusOK, "sdjwt_bundle_remaining_seconds{"))
-	must(t, g.process.Stop())
-	log, err := os.ReadFile(g.process.Output)
-	if must(t, err); !strings.Contains(string(log), "KeyBindingInvalid") || strings.Contains(string(log), proof[len(proof)-20:]) || strings.Contains(string(log), "the-token") {
+	must(t, g.guard.stop())
+	if log := g.guard.log(); !strings.Contains(log, "KeyBindingInvalid") || strings.Contains(log, proof[len(proof)-20:]) || strings.Contains(log, bundleToken) {
 		t.Errorf("the guard's log is\n%s", log)
 	}
 }
@@ -144,14 +127,14 @@ func TestAConnectionsProofIsRefusedAtEveryEndpoint(t *testing.T) {
 
 func TestAWebSocketEndsWhenItsCredentialIsSuspended(t *testing.T) {
 	s := newGuarding(t)
-	g, credential := s.startJudging(programs.Current(t, "sdjwt-sidecar"), true), s.corp.Issue(testissuer.Claims())
+	g, credential := s.startJudging(), s.corp.Issue(testissuer.Claims())
 	var sockets []*websocket.Conn
 	for _, singleUse := range []bool{false, true} {
 		conn, proof := g.dial(credential, "http/1.1")
 		if singleUse {
 			proof = credential.Present()
 		}
-		config, err := websocket.NewConfig("wss://"+g.address+"/echo", "https://"+g.address)
+		config, err := websocket.NewConfig("wss://"+g.guard.address+"/echo", "https://"+g.guard.address)
 		must(t, err)
 		config.Header.Set("Authorization", "Bearer "+proof)
 		socket, err := websocket.NewClient(config, conn)
@@ -166,16 +149,15 @@ func TestAWebSocketEndsWhenItsCredentialIsSuspended(t *testing.T) {
 			t.Errorf("the WebSocket goes on: %v", err)
 		}
 	}
-	must(t, g.process.Stop())
-	log, err := os.ReadFile(g.process.Output)
-	if must(t, err); strings.Count(string(log), string(sdjwt.Suspended)) != len(sockets) {
+	must(t, g.guard.stop())
+	if log := g.guard.log(); strings.Count(log, string(sdjwt.Suspended)) != len(sockets) {
 		t.Errorf("the guard's log is\n%s", log)
 	}
 }
 
 func TestAGuardOfTheLastReleaseWithThisVerifier(t *testing.T) {
 	s := newGuarding(t)
-	g, credential := s.startJudging(programs.Released(t, "sdjwt"), false), s.corp.Issue(testissuer.Claims())
+	g, credential := &judging{server: s, guard: s.runProgram(programs.Released(t, "sdjwt"), nil, s.judgingArgs()...)}, s.corp.Issue(testissuer.Claims())
 	call, proof := g.connect(credential, "http/1.1")
 	once := credential.Present()
 	must(t, call(once).isClean("X-Team: shop"))
@@ -191,7 +173,7 @@ func TestThisGuardWithTheVerifierOfTheLastRelease(t *testing.T) {
 	testserver.Start(t, address, exec.Command(released, "verifier", "--kubeconfig", writeFile(t, "kubeconfig", string(s.cluster.KubeConfig)),
 		"--https-listen", address, "--tls-dir", s.tlsDir, "--health-probe-bind-address", "0"))
 	s.url = "https://" + address
-	g, credential := s.startJudging(programs.Current(t, "sdjwt-sidecar"), true), s.corp.Issue(testissuer.Claims())
+	g, credential := s.startJudging(), s.corp.Issue(testissuer.Claims())
 	call, proof := g.connect(credential, "http/1.1")
 	once := credential.Present()
 	must(t, call(once).isClean("X-Team: shop"))

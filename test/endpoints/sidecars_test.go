@@ -2,6 +2,7 @@ package endpoints
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"io"
@@ -30,6 +31,8 @@ import (
 
 // This is the rig of the call path: proxies and guards around a real verifier.
 
+const bundleToken = "the-token"
+
 // newGuarding returns a verifier whose policy payments maps X-Team, and keeps
 // everyone out of /admin.
 func newGuarding(t *testing.T) *server {
@@ -44,7 +47,9 @@ func newGuardingWith(t *testing.T, policy func(*spec)) *server {
 	w.corp = testissuer.New(t, w.namespace, w.corp.Name, time.Now)
 	w.corp.PublishKeys(w.cluster.Client)
 	w.corp.PublishList(w.cluster.Client)
-	w.policy("payments", policy)
+	stored := w.policy("payments", policy)
+	stored.Status.TokenHash = fmt.Sprintf("%x", sha256.Sum256([]byte(bundleToken)))
+	must(t, w.cluster.Client.Status().Update(t.Context(), stored))
 	return w.serve(forRealHolders)
 }
 
@@ -53,6 +58,7 @@ func (s *server) policyMount() string {
 	m := mounttest.New(s, 0)
 	m.Swap(map[string][]byte{
 		mount.VerifierURLFile: []byte(s.url), mount.PolicyFile: []byte(s.namespace + "/payments"), mount.CAFile: s.authority.PEM(),
+		mount.BundleTokenFile: []byte(bundleToken),
 	})
 	return m.Dir
 }
