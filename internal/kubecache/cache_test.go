@@ -15,6 +15,7 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	utilnet "k8s.io/apimachinery/pkg/util/net"
 	"k8s.io/client-go/rest"
 	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -85,6 +86,13 @@ func follow(t *testing.T, cluster *testcluster.Cluster) *follower {
 	var err error
 	f.Cache, err = kubecache.New(config, cache.Options{Scheme: cluster.Client.Scheme(), Mapper: cluster.Client.RESTMapper()})
 	must(t, err)
+	transport := f.next
+	for wrapper, ok := transport.(utilnet.RoundTripperWrapper); ok; wrapper, ok = transport.(utilnet.RoundTripperWrapper) {
+		transport = wrapper.WrappedRoundTripper()
+	}
+	if pings := transport.(*http.Transport).HTTP2; pings == nil || pings.SendPingTimeout+pings.PingTimeout > 6*time.Second {
+		t.Errorf("a silent connection is kept for long: %+v", pings)
+	}
 	_, err = f.GetInformer(t.Context(), &corev1.ConfigMap{})
 	must(t, err)
 	if !f.CurrentAt().IsZero() {
