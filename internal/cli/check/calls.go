@@ -31,14 +31,14 @@ type link struct {
 	shown    sdjwt.Claims
 }
 
-func (r *run) addCalls(ctx context.Context, object stored[v1alpha1.SDCredential]) error {
+func (r *run) checkCredential(ctx context.Context, object stored[v1alpha1.SDCredential]) (report Report, _ error) {
 	c, err := r.issue(object)
 	if err != nil {
-		return err
+		return report, err
 	}
 	list := issuance.Services(&c.object.Spec, r.ClusterDomain)
 	if len(list) == 0 && c.isFaulty() {
-		r.Problems = append(r.Problems, c.outcome.cause) // no call would show it
+		report.Problems = []Finding{c.outcome.cause} // no call would show it
 	}
 	for i, service := range list {
 		judges := r.judgesOf(service)
@@ -47,10 +47,10 @@ func (r *run) addCalls(ctx context.Context, object stored[v1alpha1.SDCredential]
 		}
 		for _, j := range judges {
 			l := &link{run: r, caller: c, service: service, field: fmt.Sprintf("spec.services[%d]", i), judge: j}
-			r.Calls = append(r.Calls, l.calls(ctx)...)
+			report.Calls = append(report.Calls, l.calls(ctx)...)
 		}
 	}
-	return nil
+	return report, nil
 }
 
 // calls returns one for each request.

@@ -9,8 +9,11 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"runtime"
 	"slices"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
@@ -83,7 +86,7 @@ type Options struct {
 	Now           time.Time
 }
 
-// A run is the cluster that the manifests would make.
+// A run is the cluster that the manifests would make. Once its keys and policies are in, credentials only read it.
 type run struct {
 	Options
 	*Manifests
@@ -109,10 +112,20 @@ func Run(ctx context.Context, m *Manifests, o Options) (*Report, error) {
 		}
 	}
 	r.addPolicies()
-	for _, credential := range m.credentials {
-		if err := cmp.Or(ctx.Err(), r.addCalls(ctx, credential)); err != nil {
-			return nil, err
-		}
+	reports := make([]Report, len(m.credentials))
+	var group errgroup.Group
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	for i, credential := range m.credentials {
+		group.Go(func() (err error) {
+			reports[i], err = r.checkCredential(ctx, credential)
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return nil, err
+	}
+	for _, report := range reports {
+		r.Calls, r.Problems = append(r.Calls, report.Calls...), append(r.Problems, report.Problems...)
 	}
 	slices.SortStableFunc(r.Calls, func(a, b Call) int { return cmp.Compare(a.Credential, b.Credential) })
 	return &r.Report, nil

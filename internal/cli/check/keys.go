@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -31,8 +32,9 @@ type signer struct {
 	status sdjwt.StatusReference
 	grants *grant.Set // nil if they do not compile
 	fault  Finding    // and why
-	// bounded has the grants' bounds by what is unknown.
-	bounded map[string]*bounds
+
+	mu      sync.Mutex
+	bounded map[string]*bounds // by what is unknown
 }
 
 // knowsIssuer is false for an iss that depends on the install's public URL.
@@ -77,6 +79,8 @@ type bounds struct{ least, most *grant.Set }
 func (r *run) grantsFor(s *signer, namespace string, unknown unknowns) (*bounds, error) {
 	_, labelsKnown := r.namespaces[namespace]
 	id := fmt.Sprintf("%t %q", labelsKnown, slices.Sorted(maps.Keys(unknown)))
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	if known := s.bounded[id]; known != nil {
 		return known, nil
 	}
