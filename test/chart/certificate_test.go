@@ -92,7 +92,7 @@ func TestAPolicysSecretGetsTheCAOfAUsersSecretBeforeTheVerifierUsesIt(t *testing
 
 func TestALimitedInstallCertifiesServicesUnderTheClustersDomain(t *testing.T) {
 	c := startCluster(t)
-	c.helm.Run(t, "install", release, chart, "--set=namespaces={default},clusterDomain=corp.internal")
+	c.helm.Run(t, "install", release, chart, "--set=namespaces={default},clusterDomain=corp.internal,injection.enabled=true")
 	c.kubectl.Run(t, "wait", "--for=condition=Established", "crd", "--all")
 	shop := c.kubectl.With("-n", "default")
 	shop.Run(t, "apply", "-f", "../../config/samples/presentationpolicy.yaml")

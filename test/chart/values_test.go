@@ -83,15 +83,17 @@ func TestNumbersInAValuesFile(t *testing.T) {
 }
 
 // That is what `helm upgrade --reuse-values` renders.
-func TestTheLastReleasesValuesGiveTodaysDefaults(t *testing.T) {
+func TestEachReleasesValuesGiveTodaysDefaults(t *testing.T) {
 	folder := t.TempDir()
 	must(t, os.CopyFS(folder, os.DirFS(chart)))
-	released, err := os.ReadFile(programs.ReleasedSource(t) + "/charts/sdjwt-operator/values.yaml")
-	must(t, err)
-	must(t, os.WriteFile(folder+"/values.yaml", released, 0o600))
-	const options = "--set=dashboard.enabled=true,alerts.enabled=true,networkPolicy.enabled=true"
-	if diff := cmp.Diff(template.Run(t, options), helm.Run(t, "template", release, folder, options)); diff != "" {
-		t.Errorf("(-today's +the release's):\n%s", diff)
+	for _, earlier := range programs.Releases {
+		released, err := os.ReadFile(earlier.Source(t) + "/charts/sdjwt-operator/values.yaml")
+		must(t, err)
+		must(t, os.WriteFile(folder+"/values.yaml", released, 0o600))
+		const options = "--set=dashboard.enabled=true,alerts.enabled=true,networkPolicy.enabled=true"
+		if diff := cmp.Diff(template.Run(t, options), helm.Run(t, "template", release, folder, options)); diff != "" {
+			t.Errorf("(-today's +those of %s):\n%s", earlier, diff)
+		}
 	}
 }
 

@@ -23,11 +23,11 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// The last release gave the tokens of a did:web a bare thumbprint as their kid.
+// The first release gave the tokens of a did:web a bare thumbprint as their kid.
 func TestTheKeyIDOfADIDWebAcrossAnUpgrade(t *testing.T) {
 	const id = "did:web:sdjwt.example:default:corp"
-	released := programs.Released(t, "sdjwt-operator")
-	u := &upgrade{site: newSite(t, programs.ReleasedSource(t)), tokens: map[string]heldToken{}}
+	released := programs.Releases[0].Program(t, "sdjwt-operator")
+	u := &upgrade{site: newSite(t, programs.Releases[0].Source(t)), tokens: map[string]heldToken{}}
 	u.applySamples("default")
 	u.patch("default", "issuerkey/corp", `{"spec": {"issuer": "`+id+`"}}`)
 	controller := u.run(released, "controller")
@@ -89,7 +89,7 @@ func (u *upgrade) callThroughTheReleasedSidecar(secret map[string][]byte) {
 	for name, content := range secret {
 		must(u, os.WriteFile(filepath.Join(dir, name), content, 0o600))
 	}
-	testserver.Start(u, address, exec.Command(programs.Released(u, "sdjwt"), "proxy", "--credential", dir, "--listen", address,
+	testserver.Start(u, address, exec.Command(programs.Releases[0].Program(u, "sdjwt"), "proxy", "--credential", dir, "--listen", address,
 		"--upstream", u.verifiers[0].url, "--audience", "https://payments.example", "--disclose", "team"))
 	response, err := http.Get("http://" + address + "/v1/auth/default/payments")
 	must(u, err)

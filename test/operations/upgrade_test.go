@@ -17,7 +17,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-// An upgrade follows tokens from the last release to this one.
+// An upgrade follows tokens from a release to this one.
 type upgrade struct {
 	*site
 	verifiers []*process
@@ -30,9 +30,16 @@ type heldToken struct {
 	want   sdjwt.Reason
 }
 
-func TestUpgradeFromTheLastRelease(t *testing.T) {
-	released := programs.Released(t, "sdjwt-operator")
-	u := &upgrade{site: newSite(t, programs.ReleasedSource(t)), tokens: map[string]heldToken{}}
+func TestUpgradeFromEachRelease(t *testing.T) {
+	t.Parallel()
+	for _, release := range programs.Releases {
+		t.Run(string(release), func(t *testing.T) { upgradeFrom(t, release) })
+	}
+}
+
+func upgradeFrom(t *testing.T, release programs.Release) {
+	released := release.Program(t, "sdjwt-operator")
+	u := &upgrade{site: newSite(t, release.Source(t)), tokens: map[string]heldToken{}}
 	controller := u.run(released, "controller")
 	u.verifiers = []*process{u.run(released, "verifier")}
 	u.store()
@@ -148,7 +155,7 @@ func (u *upgrade) awaitVerdicts() {
 		for name, token := range u.tokens {
 			for i, verifier := range u.verifiers {
 				if err := verifier.gives(u, "default/payments", token.secret, token.want)(); err != nil {
-					wrong = errors.Join(wrong, fmt.Errorf("%s, at the %s verifier: %w", name, []string{"old", "new"}[i], err))
+					wrong = errors.Join(wrong, fmt.Errorf("%s, at verifier %d of %d: %w", name, i+1, len(u.verifiers), err))
 				}
 			}
 		}

@@ -26,12 +26,8 @@ spec:
             {{- end }}
             - --tls-service={{ .Release.Namespace }}/{{ include "sdjwt.verifier" . }}
             - --services-ca={{ .Release.Namespace }}/{{ include "sdjwt.name" . }}-services
-            {{- with .Values.clusterDomain }}
-            - --cluster-domain={{ . }}
-            {{- end }}
-            {{- with .Values.tls.mountDelay }}
-            - --mount-delay={{ . }}
-            {{- end }}
+            - --cluster-domain={{ .Values.clusterDomain | default "cluster.local" }}
+            - --mount-delay={{ .Values.tls.mountDelay | default "2m" }}
             {{- with .Values.tls.extraNames }}
             - {{ printf "--tls-extra-names=%s" (join "," .) | quote }}
             {{- end }}

@@ -1,5 +1,5 @@
 // Package programs builds this project's commands for tests: from the working tree, and
-// from the release whose users and stored objects it must keep working.
+// from the releases whose users and stored objects it must keep working.
 package programs
 
 import (
@@ -13,8 +13,11 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 )
 
-// Release is the commit that upgrades are tested from.
-const Release = "879955f"
+// A Release is a commit that users may be running.
+type Release string
+
+// Releases has the oldest first. hack/apidiff.sh reads this line too.
+var Releases = []Release{"879955f", "46a65ee"}
 
 // Current returns the path of "sdjwt" or "sdjwt-operator", built from the working tree.
 func Current(t testing.TB, name string) string {
@@ -22,30 +25,37 @@ func Current(t testing.TB, name string) string {
 	return build(t, testcluster.Root(), "current", name)
 }
 
-// Released returns the path of "sdjwt" or "sdjwt-operator", built from [Release]. It skips
-// the test where [ReleasedSource] does.
+// Released returns the path of "sdjwt" or "sdjwt-operator", built from the last release.
 func Released(t testing.TB, name string) string {
 	t.Helper()
-	return build(t, ReleasedSource(t), Release, name)
+	return Releases[len(Releases)-1].Program(t, name)
 }
 
-// ReleasedSource returns a folder with the files of [Release]. It skips the test in a shallow
-// clone or a tarball, which lack that commit; .ci/run checks that its checkout has it.
-func ReleasedSource(t testing.TB) string {
+// Program returns the path of the release's "sdjwt" or "sdjwt-operator". It skips the test
+// where [Release.Source] does.
+func (r Release) Program(t testing.TB, name string) string {
 	t.Helper()
-	defer lock(t, Release)()
+	return build(t, r.Source(t), string(r), name)
+}
+
+// Source returns a folder with the release's files. It skips the test in a shallow clone or a
+// tarball, which lack that commit; .ci/run checks that its checkout has it.
+func (r Release) Source(t testing.TB) string {
+	t.Helper()
+	commit := string(r)
+	defer lock(t, commit)()
 	// The underscore keeps the go command from looking for packages in there.
-	source := filepath.Join(folder(Release), "_source")
+	source := filepath.Join(folder(commit), "_source")
 	if _, err := os.Stat(source); err == nil {
 		return source
 	}
 	git := command.New("git", "-C", testcluster.Root())
-	if _, err := git.Try("cat-file", "-e", Release+"^{commit}"); err != nil {
-		t.Skipf("skipped: this checkout lacks the commit %s; `git fetch --unshallow` gets it", Release)
+	if _, err := git.Try("cat-file", "-e", commit+"^{commit}"); err != nil {
+		t.Skipf("skipped: this checkout lacks the commit %s; `git fetch --unshallow` gets it", commit)
 	}
 	partial := source + ".partial"
 	check(t, os.MkdirAll(partial, 0o755))
-	command.New("tar", "-x", "-f", "-", "-C", partial).Input(git.Run(t, "archive", Release)).Run(t)
+	command.New("tar", "-x", "-f", "-", "-C", partial).Input(git.Run(t, "archive", commit)).Run(t)
 	check(t, os.Rename(partial, source))
 	return source
 }
