@@ -46,6 +46,9 @@ func NewGuard(o GuardOptions) (*Guard, error) {
 // Authorization header. It answers the others itself: 401 or 403 with the reason, 503 if
 // there is no verdict, and to gRPC the matching status.
 //
+// A call that runs on, such as a stream, has its context cancelled when its credential is
+// revoked or suspended, or the policy stops allowing it.
+//
 // The policy judges the path that Wrap sees, so put it outside any handler that
 // changes paths.
 func (g *Guard) Wrap(next http.Handler) http.Handler { return g.guard.Wrap(next) }

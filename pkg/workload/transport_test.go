@@ -169,13 +169,13 @@ func TestAMistakeInTheOptionsShowsAtTheStart(t *testing.T) {
 	}
 }
 
-func TestThePublicPackagesLinkNothingOfKubernetes(t *testing.T) {
+func TestThePublicPackagesLinkNeitherKubernetesNorCEL(t *testing.T) {
 	output, err := exec.CommandContext(t.Context(), "go", "list", "-deps", "../...").CombinedOutput()
 	if err != nil || !strings.Contains(string(output), "/pkg/workload\n") || !strings.Contains(string(output), "/pkg/sdjwt\n") {
 		t.Fatalf("%v\n%s", err, output)
 	}
 	for name := range strings.FieldsSeq(string(output)) {
-		if strings.Contains(name, "k8s.io/") {
+		if strings.Contains(name, "k8s.io/") || strings.Contains(name, "cel-go") {
 			t.Errorf("%s is linked", name)
 		}
 	}

@@ -46,6 +46,7 @@ var alertCases = []alertCase{
 	{"SDJWTStatusListStale", `sdjwt_status_list_age_seconds`, "10800x30", "10801x30", 5},
 	{"SDJWTVerifierCannotDecide", `sdjwt_verdicts_total{reason="Unavailable"}`, "7x30", "0+1x30", 6},
 	{"SDJWTVerifierCannotDecide", `sdjwt_verdicts_total{reason="StatusUnknown"}`, "7x30", "0+1x30", 6},
+	{"SDJWTBundleStale", `sdjwt_bundle_age_seconds`, "30x30", "31x30", 2},
 	{"SDJWTVerifierCutOff", `sdjwt_verifier_api_errors_total`, "0+1x5 5x30", "0+1x30", 11},
 	{"SDJWTVerifierOverloaded", `sdjwt_requests_shed_total`, "7x30", "0+1x30", 6},
 	{"SDJWTVerifierSlow", `sdjwt_verdict_duration_seconds_bucket{le="0.25"}`, "0+991x30", "0+989x30", 16},

@@ -60,6 +60,13 @@ groups:
     annotations:
       summary: The policy {{ $labels.namespace }}/{{ $labels.policy }} answers {{ $labels.reason }}.
       runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtverifiercannotdecide
+  - alert: SDJWTBundleStale
+    expr: max by (namespace, policy) (sdjwt_bundle_age_seconds) > 30
+    for: 2m
+    labels: {severity: critical}
+    annotations:
+      summary: Guards of the policy {{ $labels.namespace }}/{{ $labels.policy }} see no revocation or change of policy.
+      runbook_url: https://github.com/sdjwt-operator/sdjwt-operator/blob/main/docs/troubleshooting.md#sdjwtbundlestale
   - alert: SDJWTVerifierCutOff
     expr: rate(sdjwt_verifier_api_errors_total[3m]) > 0
     for: 10m
