@@ -136,10 +136,7 @@ paths:
       - {name: Sdjwt-Method, in: header, required: true, schema: {type: string}}
       - {name: Sdjwt-Path, in: header, required: true, schema: {type: string}}
       - {name: Sdjwt-Claims, in: header, schema: {type: string}}
-      - name: Sdjwt-Running
-        in: header
-        schema: {type: string, example: 1m30s}
-        description: How long ago the call was let in. Asks only whether it must end, so allow is false in a 200.
+      - {name: Sdjwt-Running, in: header, schema: {type: string}, description: "With any value, asks only whether a call that has passed must end. A 200 then allows nothing."}
       responses:
         "200": {$ref: "#/components/responses/GuardAnswer"}
         "400": {$ref: "#/components/responses/BadRequest"}
@@ -347,6 +344,7 @@ components:
             required: [allow, headers]
             properties:
               allow: {type: boolean, description: Whether the call may go on; false for a GET.}
+              audited: {type: boolean, description: Whether it may only because the policy's mode is Audit.}
               headers:
                 type: object
                 description: Every header that the policy maps. A value is empty where there is no claim to give.

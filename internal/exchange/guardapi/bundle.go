@@ -16,7 +16,7 @@ const (
 	RevisionHeader = "Sdjwt-Revision"
 	// NonceHeader holds the [ConnectionNonce] of the call's connection, if that has one.
 	NonceHeader = "Sdjwt-Nonce"
-	// RunningHeader holds how long ago the call was let in, such as 1m30s, and asks only whether it
+	// RunningHeader, with any value, asks only whether a call that has passed
 	// must end. It need not if the answer is 200, which never allows a call.
 	RunningHeader = "Sdjwt-Running"
 )

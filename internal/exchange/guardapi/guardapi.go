@@ -39,6 +39,8 @@ const NotReady = "the verifier has not yet read its policies and keys"
 type Answer struct {
 	// Allow says that the call may go on. It is false for a GET.
 	Allow bool `json:"allow"`
+	// Audited says that it may only because the policy's mode is Audit.
+	Audited bool `json:"audited,omitempty"`
 	// Headers has every header that the policy maps, by its canonical name, and is
 	// never null. A value is empty where there is no claim to give.
 	Headers map[string]string `json:"headers"`

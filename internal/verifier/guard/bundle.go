@@ -101,13 +101,13 @@ func (v *verifier) fallBack(r *http.Request, call Call, nonce string, position f
 }
 
 // recheck returns the verifier's refusal of a running call. No answer is no refusal.
-func (v *verifier) recheck(ctx context.Context, call Call, running time.Duration, position string) *refusal {
+func (v *verifier) recheck(ctx context.Context, call Call, position string) *refusal {
 	route, err := v.route.Current(time.Now())
 	if err != nil || route.token == "" {
 		return nil
 	}
 	header := route.entitled(position)
-	header[guardapi.PresentationHeader], header[guardapi.RunningHeader] = []string{call.Presentation}, []string{running.Round(time.Millisecond).String()}
+	header[guardapi.PresentationHeader], header[guardapi.RunningHeader] = []string{call.Presentation}, []string{"true"}
 	header[guardapi.MethodHeader], header[guardapi.PathHeader] = []string{call.Method}, []string{call.Path}
 	ctx, cancel := context.WithTimeout(ctx, recheckInterval)
 	defer cancel()

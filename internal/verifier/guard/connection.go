@@ -8,7 +8,6 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
@@ -32,7 +31,7 @@ type Judge interface {
 	Connect(nonce, remoteAddr string) Connection
 	// Recheck returns a refusal if a call that was let in must end, or nil, or [ErrUndecided]. It
 	// says the same until Changes moves on.
-	Recheck(ctx context.Context, call Call, running time.Duration) error
+	Recheck(ctx context.Context, call Call) error
 	Changes() uint64
 	// Position is the value of [guardapi.RevisionHeader].
 	Position() string

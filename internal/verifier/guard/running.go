@@ -40,7 +40,7 @@ func (g *Guard) serve(next http.Handler, w http.ResponseWriter, r *http.Request,
 	call.writer = w
 	began, peer := time.Now(), r.RemoteAddr
 	watch := time.AfterFunc(recheckInterval, func() {
-		if refused := g.awaitRefusal(ctx, call, began); refused != nil {
+		if refused := g.awaitRefusal(ctx, call); refused != nil {
 			g.options.Log.Info("ending a call that is no longer allowed", "reason", refused.Reason, "peer", peer, "running", time.Since(began).Round(time.Second))
 			cancel(relay.Cut{Status: refused.status, Message: string(refused.Reason) + ": " + refused.Message})
 			time.AfterFunc(windUpTime, call.cutOff)
@@ -57,9 +57,9 @@ func (g *Guard) serve(next http.Handler, w http.ResponseWriter, r *http.Request,
 }
 
 // awaitRefusal returns nil if the call ends first.
-func (g *Guard) awaitRefusal(ctx context.Context, call *runningCall, began time.Time) *refusal {
+func (g *Guard) awaitRefusal(ctx context.Context, call *runningCall) *refusal {
 	for checks := 1; ; checks++ {
-		if refused := g.recheck(ctx, call, time.Since(began)); refused != nil {
+		if refused := g.recheck(ctx, call); refused != nil {
 			return refused
 		}
 		pause := recheckInterval
@@ -72,19 +72,23 @@ func (g *Guard) awaitRefusal(ctx context.Context, call *runningCall, began time.
 	}
 }
 
-func (g *Guard) recheck(ctx context.Context, call *runningCall, running time.Duration) *refusal {
+func (g *Guard) recheck(ctx context.Context, call *runningCall) *refusal {
+	judged := call.Call
+	if call.answer.Audited { // it was refused, perhaps for what is not looked at again, so it ends when Audit does
+		judged.Presentation = ""
+	}
 	if call.local {
 		changes := g.options.Judge.Changes()
 		if changes == call.changes {
 			return nil
 		}
-		if err := g.options.Judge.Recheck(ctx, call.Call, running); !errors.Is(err, ErrUndecided) {
+		if err := g.options.Judge.Recheck(ctx, judged); !errors.Is(err, ErrUndecided) {
 			call.changes = changes
 			refused, _ := asRefusal(err) // nothing else ends a call
 			return refused
 		}
 	}
-	return g.verifier.recheck(ctx, call.Call, running, g.position())
+	return g.verifier.recheck(ctx, judged, g.position())
 }
 
 // cutOff is for a handler that does not look at its context, or is stuck on a caller that does not read.

@@ -130,12 +130,12 @@ func (j *Judge) MappedHeaders() map[string]string {
 }
 
 // Recheck implements [guard.Judge].
-func (j *Judge) Recheck(ctx context.Context, call guard.Call, running time.Duration) error {
+func (j *Judge) Recheck(ctx context.Context, call guard.Call) error {
 	p, err := j.policy()
 	if err != nil {
 		return guard.ErrUndecided // the verifier can tell a deleted policy from one that it may not read
 	}
-	if err = p.Recheck(ctx, requestOf(call), running); errors.Is(err, sdjwt.Unavailable) {
+	if err = p.Recheck(ctx, requestOf(call)); errors.Is(err, sdjwt.Unavailable) {
 		return guard.ErrUndecided
 	}
 	return err
@@ -174,7 +174,7 @@ func (c *connection) Judge(ctx context.Context, call guard.Call) (guardapi.Answe
 		}
 		return answer, err
 	case outcome.Audited:
-		return guardapi.Answer{Allow: true, Headers: policy.ByName(p.BlankHeaders)}, nil
+		return guardapi.Answer{Allow: true, Audited: true, Headers: policy.ByName(p.BlankHeaders)}, nil
 	case outcome.Refusal != nil:
 		return guardapi.Answer{}, outcome.Refusal
 	}

@@ -65,10 +65,17 @@ func TestAStreamEndsWithItsRightToRun(t *testing.T) {
 }
 
 func TestAStreamThatAuditLetInEndsWithAudit(t *testing.T) {
-	w := newWorld(t, func(s *spec) { s.Rule, s.Mode = "false", v1alpha1.ModeAudit })
-	_, awaitEnd := w.stream(way{judges: true}, w.corp.Issue(testissuer.Claims()))
-	w.setPolicy(w.replica, func(s *spec) { s.Rule = "false" })
-	awaitEnd(sdjwt.RuleFailed)
+	t.Parallel()
+	for name, way := range ways {
+		t.Run(name, func(t *testing.T) {
+			w := newWorld(t, func(s *spec) { s.Mode = v1alpha1.ModeAudit })
+			expired := w.corp.Issue(testissuer.Claims())
+			w.clock.Advance(2 * time.Hour) // which ends no stream that has passed
+			_, awaitEnd := w.stream(way, expired)
+			w.setPolicy(w.replica)
+			awaitEnd(sdjwt.Malformed)
+		})
+	}
 }
 
 // The cause of the end shows that nothing before it ended the stream.

@@ -81,7 +81,11 @@ func TestWhatChangesAfterAProofHasPassed(t *testing.T) {
 			},
 			sdjwt.StatusUnknown, ErrUndecided, nil,
 		},
-		"expired, and then forgotten":  {func(f *fixture, c credential) { f.clock.Advance(life); f.setStatus(c, statuslist.Revoked) }, sdjwt.Expired, sdjwt.Expired, nil},
+		"expired, and then revoked": {func(f *fixture, c credential) { f.clock.Advance(life); f.setStatus(c, statuslist.Revoked) }, sdjwt.Expired, sdjwt.Expired, sdjwt.Revoked},
+		"expired, and then forgotten": {func(f *fixture, c credential) {
+			f.clock.Advance(time.Hour + 5*time.Minute)
+			f.setStatus(c, statuslist.Revoked)
+		}, sdjwt.Expired, sdjwt.Expired, nil},
 		"expired, and its key retired": {func(f *fixture, _ credential) { f.clock.Advance(life); f.replaceKey() }, sdjwt.UntrustedIssuer, ErrUndecided, nil},
 		"expired, and a new rule": {
 			func(f *fixture, _ credential) {
@@ -89,6 +93,13 @@ func TestWhatChangesAfterAProofHasPassed(t *testing.T) {
 				f.policy("shop/p", func(s *spec) { s.Rule = "false" })
 			},
 			sdjwt.Expired, sdjwt.Expired, sdjwt.RuleFailed,
+		},
+		"list deleted, and a new rule": {
+			func(f *fixture, _ credential) {
+				f.env.Cluster.DeleteList(bundle.Name{Namespace: "shop", Name: "corp-0"})
+				f.policy("shop/p", func(s *spec) { s.Rule = "false" })
+			},
+			sdjwt.StatusUnknown, ErrUndecided, sdjwt.RuleFailed,
 		},
 		"a new rule":       {edit(func(s *spec) { s.Rule = "request.method == 'PUT'" }), sdjwt.RuleFailed, sdjwt.RuleFailed, sdjwt.RuleFailed},
 		"an audited rule":  {edit(func(s *spec) { s.Rule, s.Mode = "false", v1alpha1.ModeAudit }), sdjwt.RuleFailed, sdjwt.RuleFailed, nil},
@@ -103,13 +114,13 @@ func TestWhatChangesAfterAProofHasPassed(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFixture(t)
-			credential, p, began := f.corp.Issue(testissuer.Claims()), f.policy("shop/p"), f.clock.Now()
+			credential, p := f.corp.Issue(testissuer.Claims()), f.policy("shop/p")
 			r := Request{Presentation: credential.Present(testissuer.WithNonce(ownNonce)), Connection: &Connection{Nonce: ownNonce}, Call: &Call{"GET", "/"}}
 			f.expectOf(p, r, nil)
 			c.change(f, credential)
 			p = f.Get(p.Name)
 			f.expectOf(p, r, c.call)
-			if err := p.Recheck(t.Context(), r, f.clock.Now().Sub(began)); !errors.Is(err, c.whenOpen) {
+			if err := p.Recheck(t.Context(), r); !errors.Is(err, c.whenOpen) {
 				t.Errorf("as a running call: got %v, want %v", err, c.whenOpen)
 			}
 			f.env.Partial = true

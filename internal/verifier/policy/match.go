@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -39,8 +38,8 @@ type search struct {
 	policy       *Policy
 	presentation string
 	binding      sdjwt.KeyBinding
-	// began is set for a call that was let in then, and is still running.
-	began time.Time
+	// running says that the call has passed before, and goes on.
+	running bool
 
 	parsed []parsing
 	// keyMissing says that an IssuerKey, or the key that the token names, was not there.
@@ -103,7 +102,7 @@ func (s *search) try(ctx context.Context, e *entry) (_ *match, stage int, _ erro
 	m := &match{entry: e, issuer: issuer, identity: identity}
 	s.tried, err = m, s.verify(ctx, token, m)
 	switch {
-	case errors.Is(err, sdjwt.UntrustedIssuer) && s.outlived(token):
+	case errors.Is(err, sdjwt.UntrustedIssuer) && s.expiredFor(token, 0):
 		return nil, otherKey, errOutlived
 	case errors.Is(err, sdjwt.UntrustedIssuer):
 		s.keyMissing = true
@@ -134,15 +133,23 @@ func (s *search) parse(format sdjwt.Format) (*sdjwt.Token, error) {
 
 // verify fills in the rest of m.
 func (s *search) verify(ctx context.Context, token *sdjwt.Token, m *match) (err error) {
-	p := s.policy
+	p, leeway := s.policy, s.policy.leeway
+	if s.running {
+		leeway = anyTime
+	}
 	m.Verified, err = trust.WithKeys(ctx, m.issuer, token, func(keys sdjwt.KeySet) (*sdjwt.Verified, error) {
 		now := p.set.env.Now()
 		m.keys, m.checkedAt, m.leeway = keys, now, p.leeway
 		return token.Verify(sdjwt.VerifyOptions{
-			Keys: keys, Now: cmp.Or(s.began, now), Leeway: p.leeway, Audience: p.audience, KeyBinding: s.binding, Typ: m.entry.Typ,
+			Keys: keys, Now: now, Leeway: leeway, Audience: p.audience, KeyBinding: s.binding, Typ: m.entry.Typ,
 			Cache:        p.set.signatures,
-			IgnoreStatus: p.statusIgnored || s.outlived(token),
-			CheckStatus:  func(reference sdjwt.StatusReference) error { return p.checkStatus(ctx, m, reference, now) },
+			IgnoreStatus: p.statusIgnored || s.expiredFor(token, statusOutlasts),
+			CheckStatus: func(reference sdjwt.StatusReference) error {
+				if err := p.checkStatus(ctx, m, reference, now); !s.running || !errors.Is(err, sdjwt.StatusUnknown) {
+					return err
+				}
+				return nil // a list that cannot be had ends no call
+			},
 		})
 	})
 	return err

@@ -19,6 +19,8 @@ const (
 	knownCredentials = 100_000
 	// parsedBytes is room for some 4,000 parsed credentials.
 	parsedBytes = 32 << 20
+	// A guard has this fraction of both. It has one policy's callers, and their connections remember more.
+	guardsShare = 16
 )
 
 // An Environment is what policies judge with.
@@ -73,7 +75,11 @@ type Policy struct {
 
 // NewSet returns an empty set.
 func NewSet(env Environment) *Set {
-	return &Set{env: env, signatures: sdjwt.NewSignatureCache(knownCredentials), parsed: sdjwt.NewParseCache(parsedBytes), tenants: map[string]*tenant{}}
+	signatures, bytes := knownCredentials, parsedBytes
+	if env.Partial {
+		signatures, bytes = signatures/guardsShare, bytes/guardsShare
+	}
+	return &Set{env: env, signatures: sdjwt.NewSignatureCache(signatures), parsed: sdjwt.NewParseCache(bytes), tenants: map[string]*tenant{}}
 }
 
 // Get returns a policy, or nil.

@@ -31,7 +31,7 @@ func TestAuditLetsARefusedCallThroughWithNoClaimAndSaysSo(t *testing.T) {
 		if header := f.expect(t, newRequest("GET /v1/auth/shop/p", "", f.bearer()), http.StatusOK, ""); !slices.Equal(header["X-Team"], []string{""}) {
 			t.Errorf("forward auth gave %q", header)
 		}
-		f.expect(t, guardRequest("p", "GET /", f.credential.Present(), "Sdjwt-Claims: true"), http.StatusOK, `{"allow":true,"headers":{"X-Team":""}}`)
+		f.expect(t, guardRequest("p", "GET /", f.credential.Present(), "Sdjwt-Claims: true"), http.StatusOK, `{"allow":true,"audited":true,"headers":{"X-Team":""}}`)
 		f.expect(t, newRequest("POST /v1/admit", admissionReviewOf("Pod", f.credential.Present(testissuer.WithNonce("admit:shop/default")))),
 			http.StatusOK, `"allowed":true,"warnings":["the policy's mode is Audit; enforced, it would refuse this pod: `+reason)
 		f.expect(t, newRequest("POST /v1/verify/shop/p", toJSON(object{"presentation": f.credential.Present()})), http.StatusUnprocessableEntity, reason)
@@ -53,6 +53,6 @@ func TestAuditGivesClaimsOnlyForAPass(t *testing.T) {
 	presentation := f.credential.Present()
 	f.expect(t, guardRequest("p", "GET /", presentation), http.StatusOK, `{"X-Team":"shop"}`)
 	for _, refused := range []string{presentation, "", "x"} {
-		f.expect(t, guardRequest("p", "GET /", refused, "Sdjwt-Claims: true"), http.StatusOK, `{"allow":true,"headers":{"X-Team":""}}`)
+		f.expect(t, guardRequest("p", "GET /", refused, "Sdjwt-Claims: true"), http.StatusOK, `{"allow":true,"audited":true,"headers":{"X-Team":""}}`)
 	}
 }

@@ -2,7 +2,6 @@ package webhook
 
 import (
 	"net/http"
-	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
@@ -19,13 +18,7 @@ func (h *Handler) fallback(w http.ResponseWriter, r *http.Request) {
 	if request.Call == nil {
 		return
 	}
-	running, err := time.ParseDuration(r.Header.Get(guardapi.RunningHeader))
-	isRunning := r.Header[guardapi.RunningHeader] != nil
-	if isRunning && (err != nil || running < 0) {
-		writeFailure(w, http.StatusBadRequest, guardapi.RunningHeader+" must be a duration such as 1m30s")
-		return
-	}
-	name := policyNameIn(r)
+	name, isRunning := policyNameIn(r), r.Header[guardapi.RunningHeader] != nil
 	if _, _, ok := h.bundleFor(w, r, name); !ok {
 		return
 	}
@@ -38,7 +31,7 @@ func (h *Handler) fallback(w http.ResponseWriter, r *http.Request) {
 	case !holdsToken(r, p.Source()):
 		writeWrongToken(w)
 	case isRunning:
-		h.withRoomFor(w, r, p, request.Presentation, func() { h.recheck(w, r, p, request, running) })
+		h.withRoomFor(w, r, p, request.Presentation, func() { h.recheck(w, r, p, request) })
 	default:
 		request.Connection = &policy.Connection{Nonce: r.Header.Get(guardapi.NonceHeader)}
 		h.judgeCall(w, r, guardOrigin(r), p, request, allowGuard(w, r))
@@ -46,13 +39,13 @@ func (h *Handler) fallback(w http.ResponseWriter, r *http.Request) {
 }
 
 // recheck records nothing, since the call has had its verdict. The guard logs it if it ends the call.
-func (h *Handler) recheck(w http.ResponseWriter, r *http.Request, p *policy.Policy, request policy.Request, running time.Duration) {
+func (h *Handler) recheck(w http.ResponseWriter, r *http.Request, p *policy.Policy, request policy.Request) {
 	if !h.gate.places.Take(p.Name.Namespace, 1) {
 		h.shed(w)
 		return
 	}
 	defer h.gate.places.Release(p.Name.Namespace, 1)
-	if err := p.Recheck(r.Context(), request, running); err != nil {
+	if err := p.Recheck(r.Context(), request); err != nil {
 		challenge(w, verdict.RefusalOf(err), true)
 		return
 	}

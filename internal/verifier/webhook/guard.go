@@ -35,7 +35,7 @@ func guardsCall(w http.ResponseWriter, r *http.Request) *policy.Call {
 
 func allowGuard(w http.ResponseWriter, r *http.Request) func([]policy.Header, sdjwt.Claims) {
 	return func(headers []policy.Header, claims sdjwt.Claims) {
-		answer := guardapi.Answer{Allow: true, Headers: policy.ByName(headers)}
+		answer := guardapi.Answer{Allow: true, Audited: claims == nil, Headers: policy.ByName(headers)}
 		if claims != nil && r.Header[guardapi.ClaimsHeader] != nil {
 			var err error
 			if answer.Claims, err = jsonvalue.Marshal(claims); err != nil {
