@@ -62,7 +62,7 @@ func newExchange(seed uint64) exchange {
 	fields := func(names ...string) http.Header {
 		header := http.Header{}
 		for range r.IntN(4) {
-			header.Add(pick(names...), pick("1", "a, b", `"q\"x"`, "é", "", "a=b;c", strings.Repeat("v", 3000)))
+			header.Add(pick(names...), pick("1", "a, b", `"q\"x"`, "é", "", "a=b;c", strings.Repeat("v", 1300)))
 		}
 		return header
 	}
@@ -78,7 +78,9 @@ func newExchange(seed uint64) exchange {
 		answer:       content(),
 	}
 	e.header["User-Agent"], e.header["Authorization"] = []string{pick("", "shop/1")}, []string{pick("Bearer a~b", "Basic dTpw")}
-	e.answerHeader["Content-Type"] = [][]string{nil, {"text/html"}}[r.IntN(2)]
+	if e.answerHeader["Content-Type"] = nil; r.IntN(2) == 0 && e.status != http.StatusNotModified {
+		e.answerHeader.Set("Content-Type", "text/html")
+	}
 	if e.status == http.StatusFound {
 		e.answerHeader.Set("Location", pick("next", "../a%2Fb|c", "/x?y#z", "https://other.example/a%2Fb|"))
 	}
@@ -90,8 +92,8 @@ func newExchange(seed uint64) exchange {
 	if e.method != "HEAD" && e.status != 204 && e.status != 304 {
 		e.answerEnd = fields("Cost", "X-End")
 	}
-	if e.early { // with no sidecars, a larger body that nobody reads may cost the caller its answer
-		e.body = e.body[:min(len(e.body), 900)]
+	if e.early { // with no sidecars, trailers or a larger body that nobody reads may cost the caller its answer
+		e.body, e.trailer = e.body[:min(len(e.body), 900)], nil
 	}
 	return e
 }

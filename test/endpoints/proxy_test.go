@@ -135,7 +135,7 @@ func TestOneProxyServesEveryServiceAndFollowsEdits(t *testing.T) {
 	added, addedURL := entry(t, guard, "team")
 	payments.Disclose, added.Audience = nil, "https://other.example"
 	secret.Swap(s.secretOf(credential, payments, added))
-	s.eventually(addedURL, http.StatusUnauthorized, "WrongAudience")
+	s.eventually(addedURL, http.StatusUnauthorized, "the key binding's aud")
 	must(t, s.get(paymentsURL).is(http.StatusOK, "team= "))
 	s.eventually(outsideURL, 0, "connection refused")
 

@@ -107,6 +107,9 @@ func (o Options) modifyResponse(response *http.Response) error {
 	if location := response.Header["Location"]; len(location) == 1 {
 		location[0] = o.leadBack(location[0], response.Request)
 	}
+	if len(response.Trailer) > 0 { // HTTP/2 can have both, and HTTP/1.1 has trailers only after chunks
+		delete(response.Header, "Content-Length")
+	}
 	if IsGRPC(response.Request) {
 		response.Body = &grpcBody{response.Body, response, o.Name}
 	}
