@@ -111,6 +111,9 @@ func testIngress(t *testing.T, program string, start func(s *server, program, ba
 	hostile := bearer(w.corp.Issue(sdjwt.Claims{"team": "a\r\nX-Admin: 1", "roles": []any{"read", long}}), "*")
 	must(t, s.get(ingress, hostile).is(http.StatusOK, `GET / map["X-Roles":["read,`+long+`"] "X-Team":["a%0D%0AX-Admin: 1"]] .`))
 
+	inOwnHeader := strings.Replace(bearer(credential, "team"), "Authorization: Bearer", "SDJWT-Presentation:", 1)
+	must(t, s.get(ingress, inOwnHeader, "Authorization: Basic b3du").is(http.StatusOK, `GET / map["X-Team":["shop"]] .`))
+
 	stops := func(a answer, status int, reason sdjwt.Reason) {
 		t.Helper()
 		if a.status != status || !strings.Contains(a.header.Get("WWW-Authenticate"), string(reason)) {
@@ -128,7 +131,7 @@ func testIngress(t *testing.T, program string, start func(s *server, program, ba
 	stops(s.get(sidecar), http.StatusUnauthorized, sdjwt.Revoked)
 	must(t, s.stop())
 	stops(s.get(sidecar), http.StatusInternalServerError, "")
-	if reached.Load() != 3 {
-		t.Errorf("%d requests reached the backend, want 3", reached.Load())
+	if reached.Load() != 4 {
+		t.Errorf("%d requests reached the backend, want 4", reached.Load())
 	}
 }

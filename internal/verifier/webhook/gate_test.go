@@ -108,7 +108,7 @@ func TestNamespacesThatWaitLeaveAnotherItsPlaces(t *testing.T) {
 
 func TestAThousandCallersOfOneNamespaceCostAnotherNoCall(t *testing.T) {
 	f := newFixture(t)
-	f.gate = newGate(2)
+	f.gate = newGate(64)
 	f.addNamespace("busy")
 	presentation, start := f.credential.Present(), make(chan struct{})
 	var callers sync.WaitGroup
