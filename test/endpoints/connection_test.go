@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -104,6 +105,38 @@ func TestACallNeedsOnlyItsTwoPods(t *testing.T) {
 	if log := g.guard.log(); !strings.Contains(log, "KeyBindingInvalid") || strings.Contains(log, proof[len(proof)-20:]) || strings.Contains(log, bundleToken) {
 		t.Errorf("the guard's log is\n%s", log)
 	}
+}
+
+type cuttable struct {
+	http.RoundTripper
+	cut *atomic.Bool
+}
+
+func (c cuttable) RoundTrip(r *http.Request) (*http.Response, error) {
+	if c.cut.Load() {
+		return nil, errors.New("no route to host")
+	}
+	return c.RoundTripper.RoundTrip(r)
+}
+
+func TestMaxStalenessHoldsAtAVerifierThatIsCutOffAndAtItsGuard(t *testing.T) {
+	first, cut := newGuardingWith(t, func(s *spec) { s.MaxStaleness = "5s" }), new(atomic.Bool)
+	first.toCluster = func(next http.RoundTripper) http.RoundTripper { return cuttable{next, cut} }
+	first.policy("unlimited")
+	s := first.start(forRealHolders).ready()
+	g, credential := s.startJudging(), s.corp.Issue(testissuer.Claims())
+	call, proof := g.connect(credential, "h2")
+	await := func(status int, text string) {
+		testcluster.Eventually(t, func() error {
+			return errors.Join(call(proof).is(status, text), call(credential.Present()).is(status, text), s.get(g.admin+"/readyz").is(status, text))
+		})
+	}
+	await(http.StatusOK, "")
+	cut.Store(true)
+	await(http.StatusServiceUnavailable, "maxStaleness")
+	must(t, s.verify("unlimited", credential.Present()).verdict(""))
+	cut.Store(false)
+	await(http.StatusOK, "")
 }
 
 func TestAConnectionsProofIsRefusedAtEveryEndpoint(t *testing.T) {

@@ -44,6 +44,8 @@ type world struct {
 	clock     *testissuer.Clock
 	corp      *testissuer.Issuer
 	authority *testserver.Authority
+	// toCluster, if set, wraps the way of each later verifier to the API server.
+	toCluster func(http.RoundTripper) http.RoundTripper
 }
 
 func newWorld(t *testing.T, cluster *testcluster.Cluster) *world {
@@ -145,6 +147,7 @@ func (w *world) start(changes ...func(*verifier.Options)) *server {
 	s.client = trusting(w.authority)
 
 	config, _ := w.kubeconfig(envtest.User{Name: w.namespace})
+	config.Wrap(w.toCluster)
 	ctx, cancel := context.WithCancel(context.Background())
 	ended := make(chan error, 1)
 	go func() { ended <- verifier.Run(ctx, config, options) }()
