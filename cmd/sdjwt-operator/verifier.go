@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/logqueue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/replay"
 )
@@ -57,6 +58,10 @@ func (f *verifierFlags) run(ctx context.Context) error {
 		}
 		o.AllowPrivate = append(o.AllowPrivate, prefix)
 	}
+	// The cache logs too, and would stop following the cluster if it had to wait for that.
+	queue := logqueue.New(os.Stderr)
+	defer queue.Close()
+	f.logging.DestWriter = queue
 	cluster, err := f.start()
 	if err != nil {
 		return err
@@ -64,7 +69,7 @@ func (f *verifierFlags) run(ctx context.Context) error {
 	if err := f.listen(); err != nil {
 		return err
 	}
-	o.Namespaces, o.Log = f.namespaces, os.Stderr
+	o.Namespaces, o.Log = f.namespaces, queue
 	o.RedisPassword = strings.TrimRight(os.Getenv("SDJWT_REDIS_PASSWORD"), "\r\n") // Secrets made from files end in one
 	o.SentinelPassword = strings.TrimRight(os.Getenv("SDJWT_REDIS_SENTINEL_PASSWORD"), "\r\n")
 	return verifier.Run(ctx, cluster, *o)

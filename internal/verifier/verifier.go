@@ -88,8 +88,11 @@ func Run(ctx context.Context, cluster *rest.Config, o Options) error {
 
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	log := logqueue.New(cmp.Or(o.Log, io.Discard))
-	defer log.Close()
+	log, queued := o.Log.(*logqueue.Writer)
+	if !queued {
+		log = logqueue.New(cmp.Or(o.Log, io.Discard))
+		defer log.Close()
+	}
 	registry.MustRegister(log)
 	verdicts := verdict.NewRecorder(registry, slog.New(slog.NewJSONHandler(log, nil)))
 	defer verdicts.Flush()
