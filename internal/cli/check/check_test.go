@@ -242,9 +242,10 @@ func TestWhatAnAPIServerWouldRefuseIsBadInput(t *testing.T) {
 		"spec.podClaims[1]: Duplicate value":                                             {credential: "holder: {binding: Pod}, podClaims: [name, name]"},
 		"this is a private key":                                                          {credential: "holder: {binding: Provided, publicKey: {d: confidential}}"},
 		"metadata.name: Invalid value":                                                   {others: head + "metadata: {name: Corp}}"},
-		"metadata.namepsace: unknown field":                                              {others: head + "metadata: {name: a, namepsace: b}}"}, //nolint:misspell // the typo is the test
+		" metadata.namepsace: unknown field":                                             {others: head + "metadata: {name: a, namepsace: b}}"}, //nolint:misspell // the typo is the test
 		"metadata: it must have a name":                                                  {others: head + "spec: {}}"},
 		"it differs from the one at f.yaml:2":                                            {others: head + "metadata: {name: corp, namespace: keys}}"},
+		"shop/a: spec.x: unknown field":                                                  {others: "{kind: list, items: [" + head + "metadata: {name: a}, spec: {x: 1}}]}"},
 		"the kind must be":                                                               {others: "{apiVersion: sdjwt.dev/v1alpha1, kind: SdCredential}"},
 		"it needs apiVersion":                                                            {others: "{apiVersion: sdjtw.dev/v1alpha1, kind: SDCredential}"},
 		"if this is a template, give the output of helm t":                               {others: "name: {{ .Values.name }}"},

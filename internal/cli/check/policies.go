@@ -10,6 +10,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/services"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/bundle"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/fetch"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
@@ -35,7 +36,9 @@ func (r *run) addPolicies() {
 		source := objects.Policy(object.object)
 		source.SingleUse = false // a proxy makes a new proof for each call, so there is nothing to remember
 		set.Put(source)
-		j := &judge{stored: object, policy: set.Get(source.Name)}
+	}
+	for _, object := range r.policies { // only now, since one policy can push another past its namespace's budget
+		j := &judge{stored: object, policy: set.Get(bundle.Name(object.name()))}
 		var err error
 		if j.outline, err = j.policy.Outline(); err != nil {
 			j.fault = j.origin.fault(err)
@@ -43,7 +46,8 @@ func (r *run) addPolicies() {
 		} else if j.outline.TrialFault != nil {
 			r.Problems = append(r.Problems, j.origin.fault(j.outline.TrialFault))
 		}
-		r.byAudience[source.Audience] = append(r.byAudience[source.Audience], j)
+		audience := object.object.Spec.Audience
+		r.byAudience[audience] = append(r.byAudience[audience], j)
 	}
 }
 

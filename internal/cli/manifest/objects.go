@@ -63,7 +63,7 @@ func appendObjects(objects []Object, d document, namespace string, depth int) (_
 		if err := strictjson.UnmarshalCaseSensitivePreserveInts(d.text, &head); err != nil {
 			return nil, fmt.Errorf("line %d: an object's apiVersion, kind, name or namespace is not a string: %w", d.node.Line, err)
 		}
-		if !strings.HasSuffix(head.Kind, "List") || head.Items == nil {
+		if head.Items == nil || head.Metadata.Name != "" && !strings.HasSuffix(head.Kind, "List") { // a list has no name, however its kind is spelt
 			return append(objects, Object{head.APIVersion, head.Kind, head.Metadata.Name, cmp.Or(head.Metadata.Namespace, namespace), d.text, d.node}), nil
 		}
 		list, _ = child(d.node, "items")

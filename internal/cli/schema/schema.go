@@ -87,7 +87,7 @@ func Decode(ctx context.Context, kind, namespace string, text []byte, into any) 
 		return err
 	}
 	delete(object, "status")
-	meta, _, unknown, err := objectmeta.GetObjectMetaWithOptions(object, objectmeta.ObjectMetaOptions{ReturnUnknownFieldPaths: true, ParentPath: field.NewPath("metadata")})
+	meta, _, unknown, err := objectmeta.GetObjectMetaWithOptions(object, objectmeta.ObjectMetaOptions{ReturnUnknownFieldPaths: true})
 	if err != nil || meta == nil {
 		return &Fault{"metadata", fmt.Sprintf("it must have a name, and only text in labels and annotations (%v)", err)}
 	}
