@@ -19,6 +19,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuerkey"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/kubecache"
 )
@@ -141,7 +142,7 @@ func usedByCredential(object client.Object) []string {
 
 func usedByKey(object client.Object) []string {
 	key := object.(*v1alpha1.IssuerKey)
-	used := []string{use(usesSecret, ringSecretOf(key))}
+	used := []string{use(usesSecret, issuerkey.SecretName(key))}
 	if key.Spec.Import != nil {
 		used = append(used, use(usesSecret, nameIn(key.Namespace, key.Spec.Import.SecretName)))
 	}
@@ -159,10 +160,6 @@ func usedBySecret(object client.Object) (used []string) {
 
 func outputOf(c *v1alpha1.SDCredential) types.NamespacedName {
 	return nameIn(c.Namespace, cmp.Or(c.Spec.SecretName, c.Name))
-}
-
-func ringSecretOf(key *v1alpha1.IssuerKey) types.NamespacedName {
-	return nameIn(key.Namespace, cmp.Or(key.Spec.SecretName, key.Name+"-signing-key"))
 }
 
 // credentials lists from the cache without copying. Do not change the result.

@@ -4,52 +4,48 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"hash/maphash"
-	"sync"
+	"fmt"
+	"maps"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/equality"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuerkey"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keyring"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/keystore"
 )
 
-// A keyReconciler keeps each IssuerKey's ring. It reads past the cache: keys change
-// seldom, and a stale read could lose one.
+// A keyReconciler keeps each IssuerKey's ring. It reads the facts, asks [issuerkey.Decide], and
+// writes. It reads past the cache: keys change seldom, and a stale read could lose one.
 type keyReconciler struct {
 	*operator
 	stores *keystore.Watcher
-	locks  [256]sync.Mutex
-}
-
-var lockSeed = maphash.MakeSeed()
-
-// lock keeps a key from retiring between the choice of a signer and of a token's
-// time.
-func (r *keyReconciler) lock(name types.NamespacedName) (unlock func()) {
-	mu := &r.locks[maphash.Comparable(lockSeed, name)%uint64(len(r.locks))]
-	mu.Lock()
-	return mu.Unlock
 }
 
 func (r *keyReconciler) setup(mgr manager.Manager) error {
 	options := r.KeyStores
 	options.Changed = r.keyQueue.Soon
 	r.stores = keystore.NewWatcher(options)
+	r.install.Ask = r.stores.Ask
 	if err := errors.Join(mgr.Add(r.stores), r.Metrics.Register(r.stores)); err != nil {
 		return err
 	}
 	return builder.ControllerManagedBy(mgr).
 		For(&v1alpha1.IssuerKey{}).
 		Watches(&corev1.Secret{}, handler.EnqueueRequestsFromMapFunc(r.keysOfSecret)).
-		WithOptions(onQueue(r.keyQueue, 12)).
+		WithOptions(onQueue(r.keyQueue)).
 		Complete(r)
 }
 
@@ -63,46 +59,17 @@ func (r *keyReconciler) keysOfSecret(ctx context.Context, secret client.Object) 
 }
 
 func (r *keyReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
-	defer r.lock(request.NamespacedName)()
-	if err := r.sync(ctx, request.NamespacedName, 0); err != nil {
+	name := request.NamespacedName
+	longest := r.keys.get(name).longest
+	err := r.sync(ctx, name, longest)
+	r.answerWaiting(name, longest, err)
+	if err != nil {
 		return retry(err)
 	}
-	if i := r.issuers.get(request.NamespacedName); i != nil && i.obstacle != nil && i.obstacle.Reason == v1alpha1.ReasonSecretConflict {
+	if state := r.key(name); state != nil && state.Obstacle != nil && state.Obstacle.Reason == v1alpha1.ReasonSecretConflict {
 		return reconcile.Result{RequeueAfter: pollInterval}, nil
 	}
 	return reconcile.Result{}, nil
-}
-
-// signerFor returns the issuer, and the time at which it may sign a token of this
-// duration. Its ring then knows how long to keep the key.
-func (r *keyReconciler) signerFor(ctx context.Context, name types.NamespacedName, duration time.Duration) (*keyState, time.Time, error) {
-	defer r.lock(name)()
-	i := r.issuers.get(name)
-	if i != nil && i.obstacle == nil && i.mayLast < duration {
-		err := r.sync(ctx, name, duration)
-		if err != nil { // the status may have recorded the duration, although the ring could not
-			r.keyQueue.Soon(name)
-		}
-		if i = r.issuers.get(name); i != nil && i.obstacle == nil && i.mayLast < duration {
-			return nil, time.Time{}, cmp.Or(err, errKeyChanged)
-		}
-	}
-	return i, r.Now(), notReady(name, i)
-}
-
-// notReady returns an obstacle for the credentials of an issuer that cannot sign.
-func notReady(name types.NamespacedName, i *keyState) error {
-	switch {
-	case i == nil:
-		return issuer.Faultf(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s does not exist, or is in a namespace that is not watched or cannot be read; create it, or fix spec.issuerKeyRef", name)
-	case i.obstacle != nil:
-		return keyNotReady(name, i.obstacle.Reason)
-	}
-	return nil
-}
-
-func keyNotReady(name types.NamespacedName, reason string) error {
-	return issuer.Faultf(v1alpha1.ReasonIssuerNotReady, "IssuerKey %s is not ready (%s); its status says why", name, reason)
 }
 
 // sync brings the ring and the status up to date, and tells dependants.
@@ -111,25 +78,140 @@ func (r *keyReconciler) sync(ctx context.Context, name types.NamespacedName, lon
 	if err != nil {
 		return err
 	}
-	ours, err := r.claim(ctx, name, key)
-	if !ours {
-		if r.issuers.get(name) == nil {
-			r.stores.Keep(name)
-		}
-		return err
-	}
-	before := r.issuers.get(name)
-	var after *keyState
 	if key == nil {
-		r.keyQueue.At(name, time.Time{})
-		r.stores.Keep(name)
-	} else if after, err = r.syncKey(ctx, key, longest); after == nil {
+		r.forget(ctx, name)
+		return nil
+	}
+	if ours, err := r.claim(ctx, name, key); !ours {
 		return err
 	}
-	r.issuers.set(name, after)
-	if after == nil || after.summary() != before.summary() {
-		r.ledger.Wake(name)
-		r.wake(ctx, r.credentialQueue.Later, using(usesKey, name))
+	facts, err := r.readFacts(ctx, key, longest)
+	if err != nil {
+		return err
 	}
-	return err
+	plan := issuerkey.Decide(facts)
+	if plan == nil { // a store's answer brings another look
+		return nil
+	}
+
+	outcome := plan.Conclude(r.writeSecret(ctx, plan))
+	r.tell(key, outcome.Changes)
+	r.stores.Keep(name, outcome.Queries()...)
+	r.keyQueue.At(name, outcome.WakeAt())
+	state := outcome.State
+	stored, err := r.writeStatus(ctx, outcome)
+	if err != nil {
+		fault, _ := triage(err)
+		state = outcome.BackedBy(stored, fault)
+	}
+
+	r.keys.update(name, func(k *keyRecord) { k.state = state })
+	if state.Summary() != facts.Last.Summary() {
+		r.wakeDependants(ctx, name)
+	}
+	return cmp.Or(err, outcome.Retry())
+}
+
+func (r *keyReconciler) forget(ctx context.Context, name types.NamespacedName) {
+	r.keys.drop(name)
+	r.keyQueue.At(name, time.Time{})
+	r.stores.Keep(name)
+	r.wakeDependants(ctx, name)
+}
+
+func (r *keyReconciler) wakeDependants(ctx context.Context, name types.NamespacedName) {
+	r.ledger.Wake(name)
+	r.wake(ctx, r.credentialQueue.Later, using(usesKey, name))
+}
+
+// claim reports whether this install manages an IssuerKey, and keeps its status.controller up to date.
+func (r *keyReconciler) claim(ctx context.Context, name types.NamespacedName, key *v1alpha1.IssuerKey) (ours bool, _ error) {
+	stored := key.Status.Controller
+	wanted, askAgain := issuer.Claim(stored, r.Install, r.install.MissesTenants(key), r.Now())
+	if wanted.Name != r.Install {
+		r.standBack(ctx, name, key)
+		r.keyQueue.At(name, askAgain)
+	}
+	if !equality.Semantic.DeepEqual(wanted, stored) {
+		claimed := key.DeepCopy()
+		claimed.Status.Controller = wanted
+		switch err := r.client.Status().Update(ctx, claimed); {
+		case err == nil:
+			*key = *claimed
+		case apierrors.IsConflict(err) || stored.Name != "" && stored.Name != r.Install:
+			return false, fmt.Errorf("writing status.controller: %w", err)
+		default: // no other install has the key, so it signs on
+			log.FromContext(ctx).Error(err, "Writing status.controller failed")
+		}
+	}
+	r.keys.update(name, func(k *keyRecord) { k.elsewhere = wanted.Name != r.Install })
+	return wanted.Name == r.Install, nil
+}
+
+func (r *keyReconciler) standBack(ctx context.Context, name types.NamespacedName, key *v1alpha1.IssuerKey) {
+	if r.keys.get(name).elsewhere {
+		return
+	}
+	r.keys.update(name, func(k *keyRecord) { k.state, k.elsewhere = nil, true })
+	r.stores.Keep(name)
+	message := fmt.Sprintf("The install in %s stands back from this key, since another install of the operator, in %s, manages it. "+
+		"Remove one of them, or give each its own --namespaces", r.Install, key.Status.Controller.Name)
+	log.FromContext(ctx).Info(message)
+	r.warn(key, &metav1.Condition{Reason: v1alpha1.ReasonManagedElsewhere, Message: message})
+}
+
+func (r *keyReconciler) readFacts(ctx context.Context, key *v1alpha1.IssuerKey, longest time.Duration) (f issuerkey.Facts, err error) {
+	f = issuerkey.Facts{Install: &r.install, Key: key, Longest: longest, Now: r.Now()}
+	r.keys.ifPresent(client.ObjectKeyFromObject(key), func(k *keyRecord) { f.Last, f.Expiries = k.state, maps.Clone(k.expiries) })
+	if key.Spec.Import != nil {
+		if f.Imported, err = find[corev1.Secret](ctx, r.live, nameIn(key.Namespace, key.Spec.Import.SecretName)); err != nil {
+			return f, err
+		}
+	}
+	f.Secret, err = find[corev1.Secret](ctx, r.live, issuerkey.SecretName(key))
+	return f, err
+}
+
+func (r *keyReconciler) writeSecret(ctx context.Context, plan *issuerkey.Plan) error {
+	switch {
+	case plan.Write == nil:
+		return nil
+	case plan.Secret == nil:
+		return r.client.Create(ctx, plan.Write)
+	}
+	return r.client.Update(ctx, plan.Write)
+}
+
+// writeStatus writes the marks and then the status, and returns the status that is stored.
+// The status is written even if the marks are refused, since a withdrawal must not wait.
+func (r *keyReconciler) writeStatus(ctx context.Context, o *issuerkey.Outcome) (*v1alpha1.IssuerKeyStatus, error) {
+	var markErr error
+	key, stored := o.Marked(), &o.Key.Status
+	if !maps.Equal(key.Annotations, o.Key.Annotations) {
+		if err := r.client.Patch(ctx, key, client.MergeFromWithOptions(o.Key, client.MergeFromWithOptimisticLock{})); err != nil {
+			key, markErr = o.Key.DeepCopy(), fmt.Errorf("annotating the IssuerKey: %w", err)
+		}
+	}
+	status, news, err := o.Status()
+	if err != nil || equality.Semantic.DeepEqual(status, stored) {
+		return stored, cmp.Or(err, markErr)
+	}
+	status.DeepCopyInto(&key.Status)
+	if err := r.client.Status().Update(ctx, key); err != nil {
+		return stored, fmt.Errorf("writing the IssuerKey's status: %w", err)
+	}
+	r.warn(key, news)
+	gone, err := o.Unpublished(status, &key.Status)
+	r.tell(key, gone)
+	if err != nil {
+		return &key.Status, fmt.Errorf("writing the IssuerKey's status: %w", err)
+	}
+	return &key.Status, markErr
+}
+
+// tell records steps in the lives of keys.
+func (r *keyReconciler) tell(key *v1alpha1.IssuerKey, changes []keyring.Change) {
+	for _, change := range changes {
+		r.events.Eventf(key, nil, corev1.EventTypeNormal, change.Reason, change.Reason, "key %s", change.KeyID)
+	}
 }

@@ -2,25 +2,18 @@ package controllers
 
 import (
 	"github.com/prometheus/client_golang/prometheus"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
 
-	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 )
 
-func newCounters() (issued, failures *prometheus.CounterVec) {
+func newCounters() (issued, failures, contested *prometheus.CounterVec) {
 	counter := func(name, help string, labels ...string) *prometheus.CounterVec {
 		return prometheus.NewCounterVec(prometheus.CounterOpts{Name: name, Help: help}, labels)
 	}
 	return counter("sdjwt_credentials_issued_total", "Issuances, renewals included.", "namespace"),
-		counter("sdjwt_credential_renewal_failures_total", "Times that an issued credential could not be renewed.", "namespace", "reason")
-}
-
-func newContested() *prometheus.CounterVec {
-	return prometheus.NewCounterVec(prometheus.CounterOpts{
-		Name: "sdjwt_contested_writes_total", Help: "Writes that were slowed, since something else keeps changing the object.",
-	}, []string{"kind"})
+		counter("sdjwt_credential_renewal_failures_total", "Times that an issued credential could not be renewed.", "namespace", "reason"),
+		counter("sdjwt_contested_writes_total", "Writes that were slowed, since something else keeps changing the object.", "kind")
 }
 
 func objectGauge(name, help string) *prometheus.Desc {
@@ -60,38 +53,30 @@ func (g *gauges) Collect(out chan<- prometheus.Metric) {
 	emit := func(desc *prometheus.Desc, name types.NamespacedName, value float64) {
 		out <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, name.Namespace, name.Name)
 	}
-	elsewhere := map[types.NamespacedName]float64{}
-	g.issuers.each(func(name types.NamespacedName, i *keyState) {
-		elsewhere[name] = 0
-		ungranted, _ := g.ledger.Ungranted(name)
-		emit(keyUngranted, name, float64(ungranted))
-		emit(keyRotatable, name, oneUnless(i.rotationObstacle))
-		if emit(keyReady, name, oneUnless(i.obstacle)); i.signer != nil {
-			emit(keyAge, name, now.Sub(i.activeAt).Seconds())
+	for name, k := range g.keys.all {
+		if k.elsewhere {
+			emit(keyElsewhere, name, 1)
 		}
-	})
-	for name := range g.standingBack.Range {
-		elsewhere[name.(types.NamespacedName)] = 1
-	}
-	for name, value := range elsewhere {
-		emit(keyElsewhere, name, value)
+		if k.state == nil {
+			continue
+		}
+		ungranted, _ := g.ledger.Ungranted(name)
+		emit(keyElsewhere, name, 0)
+		emit(keyUngranted, name, float64(ungranted))
+		emit(keyRotatable, name, oneUnless(k.state.RotationObstacle))
+		emit(keyReady, name, oneUnless(k.state.Obstacle))
+		if k.state.Signer != nil {
+			emit(keyAge, name, now.Sub(k.state.ActiveAt).Seconds())
+		}
 	}
 	for _, list := range g.ledger.Usage() {
 		emit(listAge, list.Name, now.Sub(list.SignedAt).Seconds())
 		emit(listUsed, list.Name, list.Used)
 	}
-	for name, expiry := range g.expiries.Range {
-		emit(credentialExpiry, name.(types.NamespacedName), expiry.(*metav1.Time).Sub(now).Seconds())
-	}
-}
-
-// noteExpiry follows the cache, which a scrape would otherwise have to copy. credential is nil
-// if it is gone.
-func (o *operator) noteExpiry(name types.NamespacedName, credential *v1alpha1.SDCredential) {
-	if credential == nil || credential.Status.ExpiresAt == nil || credential.Spec.State != v1alpha1.StateActive || credential.DeletionTimestamp != nil {
-		o.expiries.Delete(name)
-	} else {
-		o.expiries.Store(name, credential.Status.ExpiresAt)
+	for name, c := range g.remembered.all {
+		if c.expiresAt != nil {
+			emit(credentialExpiry, name, c.expiresAt.Sub(now).Seconds())
+		}
 	}
 }
 

@@ -1,13 +1,12 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
-	"golang.org/x/sync/semaphore"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log"
@@ -16,6 +15,7 @@ import (
 	vci "github.com/sdjwt-operator/sdjwt-operator/internal/exchange/openid4vci"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuerkey"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/webhookcert"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -24,12 +24,39 @@ import (
 // A podIssuer signs for the pods' endpoint what the SDCredentials' reconciler has offered.
 type podIssuer struct {
 	*operator
-	keys        *keyReconciler
 	certificate *webhookcert.Direct
-	rights      podRights
-	issued      *prometheus.CounterVec
-	offers      sync.Map // *slot, by SDCredential
-	signing     sync.Map // *semaphore.Weighted, by key store
+	// allowedAt says when the controller was last seen to have the rights to check pods, by namespace.
+	allowedAt memory[time.Time]
+}
+
+// An offer is a [issuer.Offer] with what it was made from.
+type offer struct {
+	*issuer.Offer
+	uid        types.UID
+	generation int64
+	key        types.NamespacedName
+	judge      *issuerkey.State // whose grants allowed it
+}
+
+// publish tells the endpoint what an SDCredential's pods may fetch from now on.
+func (p *podIssuer) publish(f *issuer.Facts, plan *issuer.Plan, judge *issuerkey.State) {
+	p.remembered.update(f.Name, func(c *credentialRecord) {
+		c.offer, c.PodsAccountedFor = nil, c.PodsAccountedFor || plan.PodsAccountedFor
+		if plan.Offer != nil {
+			c.offer = &offer{plan.Offer, f.Credential.UID, f.Credential.Generation, f.Key.Name, judge}
+			c.entries = cmp.Or(c.entries, p.ledger.NewDispenser())
+		}
+		c.wakeRequests()
+	})
+}
+
+// offerFor returns nil unless the reconciler has seen this version of an object.
+func (p *podIssuer) offerFor(credential *v1alpha1.SDCredential) (*offer, *ledger.Dispenser) {
+	c := p.remembered.get(client.ObjectKeyFromObject(credential))
+	if c.offer == nil || c.offer.uid != credential.UID || c.offer.generation != credential.Generation {
+		return nil, nil
+	}
+	return c.offer, c.entries
 }
 
 // Describe reads from the cache.
@@ -44,63 +71,69 @@ func (p *podIssuer) Describe(ctx context.Context, name types.NamespacedName) (*v
 	return credential, nil
 }
 
-// The reconciler is behind after a change, or a change of leader. A request waits this long for it.
-const (
-	offerWait      = 5 * time.Second
-	firstOfferPoll = 20 * time.Millisecond
-	maxOfferPoll   = 500 * time.Millisecond
-)
+var errNotOffered = errors.New("the controller has yet to take up the SDCredential as it is now, or another install manages its IssuerKey")
 
-// keyStorePods is how many pods' tokens are signed at once in one key store, so that a large
-// rollout does not make it throttle.
-const keyStorePods = 16
-
-var errNotOffered = errors.New("the controller has yet to take up the SDCredential as it is now")
-
-// Issue waits for an offer that fits the object, and signs that.
-func (p *podIssuer) Issue(ctx context.Context, credential *v1alpha1.SDCredential, pod issuance.Pod, keys []sdjwt.PublicKey) (*vci.CredentialResponse, error) {
-	name, deadline := client.ObjectKeyFromObject(credential), time.Now().Add(offerWait)
-	for pause := firstOfferPoll; time.Now().Before(deadline) && ctx.Err() == nil; pause = min(2*pause, maxOfferPoll) {
+// Issue signs what is offered. While the reconciler is behind, or the key or the status list has
+// yet to be stored, it waits to be told of a change, until the request's time is up.
+func (p *podIssuer) Issue(ctx context.Context, checked *v1alpha1.SDCredential, pod issuance.Pod, keys []sdjwt.PublicKey) (*vci.CredentialResponse, error) {
+	name := client.ObjectKeyFromObject(checked)
+	askReconciler := sync.OnceFunc(func() { p.credentialQueue.Soon(name) })
+	for {
+		changed := p.nextChange(name)
+		// The endpoint has checked the pod against that version's account, and the keys against its batch.
+		credential, err := p.Describe(ctx, name)
+		if err != nil || credential == nil || credential.UID != checked.UID ||
+			credential.Spec.ServiceAccountName != checked.Spec.ServiceAccountName || int(credential.Spec.BatchSize) < len(keys) {
+			p.credentialQueue.Soon(name)
+			return nil, &vci.Error{Code: vci.TemporarilyUnavailable, Description: errNotOffered.Error()}
+		}
 		response, err := p.issue(ctx, credential, pod, keys)
-		if !errors.Is(err, errNotOffered) && !errors.Is(err, errKeyChanged) && !errors.Is(err, ledger.ErrStopped) {
+		behind := errors.Is(err, errNotOffered) || needsNewLook(err)
+		if behind {
+			askReconciler()
+		} else if !errors.Is(err, errKeyBusy) && !errors.Is(err, ledger.ErrNotStored) {
 			return response, err
 		}
-		// The endpoint has checked the pod against this version's account, and the keys against its batch.
-		latest, err := p.Describe(ctx, name)
-		if err != nil || latest == nil || latest.UID != credential.UID ||
-			latest.Spec.ServiceAccountName != credential.Spec.ServiceAccountName || int(latest.Spec.BatchSize) < len(keys) {
-			break
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			if behind {
+				return nil, &vci.Error{Code: vci.TemporarilyUnavailable, Description: errNotOffered.Error()}
+			}
+			return nil, p.noteOutcome(ctx, name, err)
 		}
-		if credential = latest; pause == firstOfferPoll {
-			p.credentialQueue.Soon(name)
-		}
-		time.Sleep(pause)
 	}
-	return nil, &vci.Error{Code: vci.TemporarilyUnavailable, Description: errNotOffered.Error() + ", or another install manages its IssuerKey"}
+}
+
+func (p *podIssuer) nextChange(name types.NamespacedName) (changed chan struct{}) {
+	p.remembered.update(name, func(c *credentialRecord) {
+		c.changed = cmp.Or(c.changed, make(chan struct{}))
+		changed = c.changed
+	})
+	return changed
 }
 
 func (p *podIssuer) issue(ctx context.Context, credential *v1alpha1.SDCredential, pod issuance.Pod, keys []sdjwt.PublicKey) (*vci.CredentialResponse, error) {
-	s, o := p.offerFor(credential)
+	o, entries := p.offerFor(credential)
 	switch {
 	case o == nil:
 		return nil, errNotOffered
 	case o.Fault != nil:
 		return nil, refusalFor(o.Fault)
-	case !o.judge.settings.HasStatus && !issuer.OffersUnlisted(credential):
+	case !o.judge.Settings.HasStatus && !issuer.OffersUnlisted(credential):
 		return nil, errNotOffered
 	}
 
 	name := client.ObjectKeyFromObject(credential)
-	tokens, err := p.sign(ctx, name, s, o, pod, keys)
-	if ctx.Err() != nil || needsNewLook(err) || errors.Is(err, ledger.ErrStopped) {
-		return nil, errors.Join(err, ctx.Err())
+	tokens, err := p.sign(ctx, name, o, entries, pod, keys)
+	if needsNewLook(err) || errors.Is(err, errKeyBusy) || errors.Is(err, ledger.ErrNotStored) {
+		return nil, err
 	}
-	failure, _ := triage(err)
-	if p.noteOutcome(name, s, failure); err != nil {
-		return nil, refusalFor(failure)
+	if err := p.noteOutcome(ctx, name, err); err != nil {
+		return nil, err
 	}
-	if _, latest := p.offerFor(credential); latest == nil || latest.Fault != nil || ledger.EpochOf(latest.Content) != ledger.EpochOf(o.Content) { // it has ended meanwhile
-		return nil, errNotOffered
+	if latest, _ := p.offerFor(credential); latest == nil || latest.Fault != nil || ledger.EpochOf(latest.Content) != ledger.EpochOf(o.Content) {
+		return nil, errNotOffered // it has ended meanwhile
 	}
 
 	p.issued.WithLabelValues(name.Namespace).Inc()
@@ -112,54 +145,76 @@ func (p *podIssuer) issue(ctx context.Context, credential *v1alpha1.SDCredential
 	return response, nil
 }
 
-// sign takes stored status entries first, so that every token that leaves can be stopped.
-func (p *podIssuer) sign(ctx context.Context, name types.NamespacedName, s *slot, o *offer, pod issuance.Pod, keys []sdjwt.PublicKey) ([]string, error) {
+// sign takes stored status entries first, so that every token that leaves can be stopped. It waits
+// only for its turn at a key store, and holds no entries meanwhile.
+func (p *podIssuer) sign(ctx context.Context, name types.NamespacedName, o *offer, entries *ledger.Dispenser, pod issuance.Pod, keys []sdjwt.PublicKey) ([]string, error) {
 	if err := o.Request.CheckPod(pod); err != nil {
 		return nil, issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v", err)
 	}
-	if o.judge.store != "" { // so that few hold entries while they wait for a store that may fail them
-		if err := s.signing.Acquire(ctx, 1); err != nil {
-			return nil, err
+	if o.judge.Store != "" {
+		leave, err := p.gates.Wait(ctx, o.judge.Store, name.Namespace)
+		if err != nil {
+			return nil, keyNotReady(o.key, v1alpha1.ReasonKeyStoreUnavailable)
 		}
-		defer s.signing.Release(1)
+		defer leave()
 	}
-	key, now, err := p.keys.signerFor(ctx, o.key, o.Request.Duration)
+	key, now, err := p.signerFor(name, o.key, o.judge, o.Request.Duration)
 	if err != nil {
 		return nil, err
 	}
-	if key.uid != o.judge.uid || key.generation != o.judge.generation {
-		return nil, errKeyChanged
-	}
 	var statuses []sdjwt.StatusReference
-	if key.settings.HasStatus {
+	if key.Settings.HasStatus {
 		_, expiresAt := o.Request.Validity(now)
-		statuses, err = s.entries.Take(ctx, ledger.Order{
+		statuses, err = entries.Take(ledger.Order{
 			Key: o.key, Owner: ledger.Owner{NamespacedName: name, UID: o.uid}, Count: len(keys),
 			Entry: ledger.Entry{ExpiresAt: expiresAt.Unix(), Content: o.Content, Terms: o.Terms},
 		})
 		if err != nil {
-			return nil, asQuota(err)
+			return nil, issuer.AsFault(err)
 		}
 	}
-	if key.store != "" {
-		places := p.placesAt(key.store)
-		if err := places.Acquire(ctx, 1); err != nil {
-			s.entries.Return(statuses)
-			return nil, err
-		}
-		defer places.Release(1)
-	}
-	tokens, err := o.Request.SignForPod(key.signer, key.published, now, pod, keys, statuses)
+	tokens, err := o.Request.SignForPod(key.Signer, key.Published, now, pod, keys, statuses)
 	if err != nil {
-		s.entries.Return(statuses)
+		entries.Return(statuses)
 		return nil, p.signingFault(name, o.key, err)
 	}
 	return tokens, nil
 }
 
-func (p *podIssuer) placesAt(store string) *semaphore.Weighted {
-	places, _ := p.signing.LoadOrStore(store, semaphore.NewWeighted(keyStorePods))
-	return places.(*semaphore.Weighted)
+// A fetchFailure shows in Ready until a fetch succeeds, or for a minute if no pod tries again.
+type fetchFailure struct {
+	fault *issuer.Fault
+	at    time.Time
+}
+
+func (f *fetchFailure) recent(now time.Time) *issuer.Fault {
+	if f == nil || now.Sub(f.at).Abs() >= time.Minute {
+		return nil
+	}
+	return f.fault
+}
+
+// noteOutcome lets Ready follow a fetch, and costs a pass only if that changes it. It returns
+// the refusal for the pod, or nil.
+func (p *podIssuer) noteOutcome(ctx context.Context, name types.NamespacedName, err error) error {
+	if errors.Is(ctx.Err(), context.Canceled) { // the pod has gone, which says nothing about the credential
+		return ctx.Err()
+	}
+	fault, _ := triage(err)
+	p.remembered.ifPresent(name, func(c *credentialRecord) {
+		before, now := c.failure, p.Now()
+		c.failure = nil
+		if fault != nil {
+			c.failure = &fetchFailure{fault, now}
+		}
+		if last := before.recent(now); fault == nil && before != nil || fault != nil && (last == nil || last.Reason != fault.Reason) {
+			p.credentialQueue.Later(name)
+		}
+	})
+	if fault == nil {
+		return nil
+	}
+	return refusalFor(fault)
 }
 
 // refusalFor tells a pod what the SDCredential's condition says.

@@ -6,10 +6,14 @@ import (
 	"errors"
 	"net"
 	"net/url"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
+	authenticationv1 "k8s.io/api/authentication/v1"
+	authorizationv1 "k8s.io/api/authorization/v1"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -26,6 +30,8 @@ type IssuanceOptions struct {
 	// TLSDir holds the certificate. Without it one is made, under a CA that is kept in Namespace.
 	TLSDir    string
 	Namespace string
+	// MountDelay is how long a pod may go on seeing its Secret as it was; a default if zero.
+	MountDelay time.Duration
 	// Lease is that of the leader's election, and Address this replica's as its holder's name has it.
 	Lease   types.NamespacedName
 	Address string
@@ -39,9 +45,8 @@ func (p *podIssuer) setup(mgr manager.Manager) error {
 	if o == nil {
 		return nil
 	}
-	p.rights.client = mgr.GetClient()
 	p.certificate = webhookcert.NewDirect(webhookcert.DirectOptions{
-		Host: o.URL.Hostname(), Dir: o.TLSDir, Name: nameIn(o.Namespace, issuanceName),
+		Host: o.URL.Hostname(), Dir: o.TLSDir, MountDelay: o.MountDelay, Name: nameIn(o.Namespace, issuanceName),
 		Reader: p.live, Writer: mgr.GetClient(), Now: p.Now, Changed: p.wakeAll,
 	})
 	requests := prometheus.NewCounterVec(prometheus.CounterOpts{
@@ -49,8 +54,8 @@ func (p *podIssuer) setup(mgr manager.Manager) error {
 	}, []string{"route", "result"})
 	endpoint := podendpoint.New(podendpoint.Options{
 		URL: o.URL.String(), Issuer: p, Pods: p.live, Reviews: mgr.GetClient(), Now: p.Now,
-		NamespaceCap: cmp.Or(p.NamespaceCap, DefaultNamespaceCap),
-		Answered:     func(route, result string) { requests.WithLabelValues(route, result).Inc() },
+		NamespaceCap: p.NamespaceCap, Watches: p.watches, Forbidden: p.doubtRights,
+		Answered: func(route, result string) { requests.WithLabelValues(route, result).Inc() },
 	})
 	finder := &podendpoint.LeaderFinder{Reader: p.live, Lease: o.Lease, Self: o.Address}
 	return errors.Join(p.Metrics.Register(requests), mgr.Add(p.certificate), mgr.Add(&podendpoint.Server{
@@ -60,10 +65,8 @@ func (p *podIssuer) setup(mgr manager.Manager) error {
 }
 
 // wakeAll asks for a new look at each SDCredential with the binding Pod.
-func (p *podIssuer) wakeAll(context.Context) {
-	for name := range p.offers.Range {
-		p.credentialQueue.Later(name.(client.ObjectKey))
-	}
+func (p *podIssuer) wakeAll(ctx context.Context) {
+	p.wakeIf(ctx, func(c *v1alpha1.SDCredential) bool { return c.Spec.Holder.Binding == v1alpha1.BindingPod })
 }
 
 func (p *podIssuer) readEndpoint(ctx context.Context, name types.NamespacedName) issuer.Endpoint {
@@ -71,13 +74,51 @@ func (p *podIssuer) readEndpoint(ctx context.Context, name types.NamespacedName)
 		return issuer.Endpoint{Fault: issuer.Faultf(v1alpha1.ReasonNoEndpoint,
 			"The controller serves no endpoint for pods; set the chart's value issuance.enabled to true, or give it --issuance-listen and --issuance-url")}
 	}
-	slot := p.slotOf(name) // before the bundle is read, so that a change after that wakes it
 	bundle, err := p.certificate.Bundle(ctx)
 	if err != nil {
 		return issuer.Endpoint{Fault: issuer.Faultf(v1alpha1.ReasonNoEndpoint, "The endpoint for pods has no certificate: %v", err)}
 	}
+	checkAt, lack := p.checkRights(ctx, name.Namespace)
 	return issuer.Endpoint{
 		Issuer: podendpoint.Identifier(p.Issuance.URL.String(), name), CA: bundle,
-		Failure: cmp.Or(p.rights.lack(ctx, name.Namespace, p.Now()), slot.recentFailure(p.Now())),
+		Failure: cmp.Or(lack, p.remembered.get(name).failure.recent(p.Now())), CheckAt: checkAt,
+	}
+}
+
+// rightsMemory is how long a right is taken to last once it was seen, unless a call is forbidden.
+const rightsMemory = 5 * time.Minute
+
+// checkRights finds out whether the controller may check pods, so that Ready does not wait for
+// one to fail. It returns when to ask again, or why it may not.
+func (p *podIssuer) checkRights(ctx context.Context, namespace string) (again time.Time, _ *issuer.Fault) {
+	now, seenAt := p.Now(), p.allowedAt.get(nameIn(namespace, ""))
+	if now.Sub(seenAt).Abs() < rightsMemory {
+		return seenAt.Add(rightsMemory), nil
+	}
+	for _, right := range []authorizationv1.ResourceAttributes{
+		{Verb: "create", Group: authenticationv1.GroupName, Resource: "tokenreviews"},
+		{Verb: "get", Resource: "pods", Namespace: namespace},
+	} {
+		review := &authorizationv1.SelfSubjectAccessReview{Spec: authorizationv1.SelfSubjectAccessReviewSpec{ResourceAttributes: &right}}
+		switch err := p.client.Create(ctx, review); {
+		case err != nil && !seenAt.IsZero(): // what was seen last stands
+			log.FromContext(ctx).Error(err, "Cannot ask whether the controller may check pods")
+			return now.Add(time.Minute), nil
+		case err != nil:
+			return again, issuer.Faultf(v1alpha1.ReasonNoEndpoint, "The controller cannot find out whether it may check pods: %v; this is retried", err)
+		case !review.Status.Allowed:
+			return again, issuer.Faultf(v1alpha1.ReasonNoEndpoint,
+				"The controller may not %s %s, so it cannot check pods; the chart gives it that right with issuance.enabled", right.Verb, right.Resource)
+		}
+	}
+	p.allowedAt.update(nameIn(namespace, ""), func(at *time.Time) { *at = now })
+	return now.Add(rightsMemory), nil
+}
+
+// doubtRights has them checked again after a call was forbidden.
+func (p *podIssuer) doubtRights() {
+	for namespace := range p.allowedAt.all {
+		p.allowedAt.drop(namespace)
+		p.wake(context.Background(), p.credentialQueue.Later, client.InNamespace(namespace.Namespace))
 	}
 }

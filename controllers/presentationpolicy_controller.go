@@ -19,6 +19,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/fairqueue"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/objects"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/policy"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/verifier/trust"
@@ -50,7 +51,11 @@ func (r *policyReconciler) setup(ctx context.Context, mgr manager.Manager) error
 			return r.policies(ctx, using(kind, client.ObjectKeyFromObject(object)))
 		})
 	}
-	return builder.ControllerManagedBy(mgr).Named("presentationpolicy").
+	queue := fairqueue.New("presentationpolicy", 2, r.Now)
+	if err := mgr.Add(queue); err != nil {
+		return err
+	}
+	return builder.ControllerManagedBy(mgr).Named("presentationpolicy").WithOptions(onQueue(queue)).
 		For(&v1alpha1.PresentationPolicy{}).
 		Watches(&v1alpha1.PresentationPolicy{}, handler.EnqueueRequestsFromMapFunc(r.misinformed)).
 		Watches(&v1alpha1.IssuerKey{}, usersOf(usesKey)).
@@ -120,7 +125,7 @@ func (r *policyReconciler) Reconcile(ctx context.Context, request reconcile.Requ
 			trouble = issuer.Faultf(trouble.Reason, "%s. The verifier judges by the policy all the same", trouble.Message)
 		}
 		object.Status.ObservedGeneration = object.Generation
-		report(&object.Status.Conditions, inForce(object), cmp.Or(r.fault(ctx, object), trouble), r.Now())
+		issuer.SetCondition(&object.Status.Conditions, inForce(object), cmp.Or(r.fault(ctx, object), trouble), r.Now())
 	}
 	if needsNewLook(err) { // what came first says nothing about the policy
 		return reconcile.Result{RequeueAfter: time.Second}, nil

@@ -136,7 +136,7 @@ func policySecret(stored *corev1.Secret, object *v1alpha1.PresentationPolicy, ve
 		secret.Data[mount.BundleTokenFile] = []byte(rand.Text())
 	}
 	metav1.SetMetaDataLabel(&secret.ObjectMeta, v1alpha1.LabelUse, v1alpha1.UsePolicy)
-	adopt(secret, object, policyKind)
+	issuer.Adopt(secret, object, policyKind)
 	return secret
 }
 

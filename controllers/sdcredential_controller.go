@@ -1,47 +1,32 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"sync"
+	"fmt"
 	"time"
 
-	"github.com/prometheus/client_golang/prometheus"
+	"golang.org/x/time/rate"
+	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
-	"k8s.io/apimachinery/pkg/types"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
+	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/fairqueue"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuerkey"
 )
 
 // A credentialReconciler keeps each SDCredential's Secret and status entries. It reads
 // the facts, asks [issuer.Decide], and writes.
 type credentialReconciler struct {
 	*operator
-	keys    *keyReconciler
-	written *written
-	pacer   *pacer
-	pods    *podIssuer
-	repairs sync.Map // issuer.Repairs, by SDCredential
-	// toldUnwatched holds the generation of each SDCredential whose status was told that its key is not watched.
-	toldUnwatched sync.Map
-	// gates keep a key store that is slow or hangs from holding more than a few workers.
-	gates *fairqueue.Gates
-
-	issued, failures *prometheus.CounterVec
+	pods *podIssuer
+	// turns are for moving to a rotated key, so that a rotation floods neither the API server nor the kubelets.
+	turns *rate.Limiter
 }
-
-func newCredentialReconciler(o *operator, keys *keyReconciler) *credentialReconciler {
-	r := &credentialReconciler{operator: o, keys: keys, written: new(written), pacer: newPacer(o.ReissueRate)}
-	r.gates = fairqueue.NewGates(keyStoreWorkers, o.credentialQueue.Soon)
-	r.issued, r.failures = newCounters()
-	r.pods = &podIssuer{operator: o, keys: keys, issued: r.issued}
-	return r
-}
-
-// keyStoreWorkers is how many credentials are signed at once in one key store.
-const keyStoreWorkers = namespaceWorkers / 4
 
 // unseenInterval is how often to look for an SDCredential whose namespace cannot be read.
 const unseenInterval = time.Minute
@@ -56,12 +41,14 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 	if facts == nil {
 		return reconcile.Result{}, err
 	}
+	err = errors.Join(err, r.addTokens(ctx, facts, key))
 
 	plan, stepErr := r.carryOut(ctx, facts, key)
 	if plan.Report != nil && stepErr == nil {
 		stepErr = r.syncServices(ctx, facts, plan.Report)
 	}
-	if err = errors.Join(err, stepErr); needsNewLook(err) {
+	err = errors.Join(err, stepErr)
+	if needsNewLook(err) {
 		return reconcile.Result{}, err // a new look will do, so there is nothing to report
 	}
 	r.credentialQueue.At(name, plan.WakeAt)
@@ -74,32 +61,36 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 	switch {
 	case err != nil:
 		return retry(err)
-	case facts.Presence == issuer.Unseen && len(facts.Tokens) > 0 && r.watches(name.Namespace):
+	case facts.Presence == issuer.Unseen && r.watches(name.Namespace):
 		return reconcile.Result{RequeueAfter: unseenInterval}, nil
 	case facts.Presence != issuer.Present:
-		r.forget(name)
+		last := r.remembered.drop(name)
+		last.wakeRequests()
 	case facts.Secret.Contended():
 		return reconcile.Result{RequeueAfter: pollInterval}, nil
 	}
 	return reconcile.Result{}, nil
 }
 
-// maxSteps is the most that one pass does: ask for a turn, sign, and tidy.
+// maxSteps is the most that one pass does: ask for a turn, sign, and update the metadata.
 const maxSteps = 3
 
 // carryOut takes steps until one has to wait or fails, and returns the plan that holds then.
-func (r *credentialReconciler) carryOut(ctx context.Context, f *issuer.Facts, key *keyState) (plan issuer.Plan, err error) {
+func (r *credentialReconciler) carryOut(ctx context.Context, f *issuer.Facts, key *issuerkey.State) (plan issuer.Plan, err error) {
 	for steps := 0; ; steps++ {
-		plan = issuer.Decide(*f, r.Now())
-		r.pods.publish(f, plan.Offer, key) // first, so that no token is issued after the others were stopped
-		if r.ledger.Update(plan.Tokens); plan.Step == nil || steps == maxSteps {
-			return plan, err
-		}
-		if _, signs := plan.Step.(issuer.Sign); signs && key.store != "" && !r.gates.Enter(key.store, f.Name) {
-			plan.Step = nil // it is woken in its turn
+		now := r.Now()
+		f.Skew = r.ledger.Skew(now)
+		plan = issuer.Decide(*f, now)
+		r.pods.publish(f, &plan, key) // first, so that no token is issued after the others were stopped
+		r.ledger.Update(plan.Tokens)
+		if plan.Step == nil || steps == maxSteps {
 			return plan, err
 		}
 		changed, stepErr := r.take(ctx, plan.Step, f, key)
+		if errors.Is(stepErr, errKeyBusy) || errors.Is(stepErr, errStoreBusy) {
+			plan.Step = nil // it is woken in its turn
+			return plan, err
+		}
 		if !changed && stepErr == nil {
 			return plan, nil
 		}
@@ -109,16 +100,20 @@ func (r *credentialReconciler) carryOut(ctx context.Context, f *issuer.Facts, ke
 }
 
 // take does one step, and reports whether it has changed the facts.
-func (r *credentialReconciler) take(ctx context.Context, step issuer.Step, f *issuer.Facts, key *keyState) (changed bool, err error) {
+func (r *credentialReconciler) take(ctx context.Context, step issuer.Step, f *issuer.Facts, key *issuerkey.State) (changed bool, err error) {
 	switch step := step.(type) {
 	case issuer.AskTurn:
-		f.Pace.Turn = r.pacer.turn(f.Name, r.Now())
+		now := r.Now()
+		f.Pace.Turn = now.Add(r.turns.ReserveN(now, 1).DelayFrom(now))
+		r.remembered.update(f.Name, func(c *credentialRecord) { c.Turn, c.turnGivenAt = f.Pace.Turn, now })
 	case issuer.Reserve:
-		err = r.reserve(f, step)
+		if err = r.secretHeld(f); err == nil {
+			err = issuer.AsFault(r.ledger.Reserve(step.Order, step.Reservation))
+		}
 	case issuer.Sign:
 		err = r.sign(ctx, f, key, step)
-	case issuer.Tidy:
-		if err = r.tidySecret(ctx, f); err != nil || step.Former == "" {
+	case issuer.UpdateMetadata:
+		if err = r.updateMetadata(ctx, f); err != nil || step.Former == "" {
 			return false, err
 		}
 		err = r.removeSecret(ctx, f, step.Former)
@@ -127,17 +122,39 @@ func (r *credentialReconciler) take(ctx context.Context, step issuer.Step, f *is
 	return true, err
 }
 
-func (r *credentialReconciler) forget(name types.NamespacedName) {
-	r.written.forget(name)
-	r.pacer.done(name)
-	r.repairs.Delete(name)
-	r.toldUnwatched.Delete(name)
-}
+// writeStatus stores a report unless it is there already, and tells of what is new in it.
+func (r *credentialReconciler) writeStatus(ctx context.Context, credential *v1alpha1.SDCredential, told *issuer.Report) error {
+	status, fault, now := &told.Status, told.NotRenewable, r.Now()
+	good := metav1.Condition{Type: v1alpha1.ConditionReady, Reason: v1alpha1.ReasonIssued, ObservedGeneration: credential.Generation}
+	readyNews := issuer.SetCondition(&status.Conditions, good, told.NotReady, now)
+	good.Type = v1alpha1.ConditionRenewable
+	news := cmp.Or(readyNews, issuer.SetCondition(&status.Conditions, good, fault, now))
 
-// errKeyChanged ends a pass whose grants or settings are out of date.
-var errKeyChanged = errors.New("the IssuerKey changed meanwhile")
-
-// needsNewLook reports whether the facts were out of date, because another writer came first.
-func needsNewLook(err error) bool {
-	return apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) || errors.Is(err, errKeyChanged) || errors.Is(err, errSecretChanged)
+	overdue := status.RenewalTime != nil && !now.Before(status.RenewalTime.Time)
+	intended := fault == nil || fault.Reason == string(credential.Spec.State) || credential.DeletionTimestamp != nil
+	if !intended && status.Revision > 0 && (news != nil || overdue) {
+		r.failures.WithLabelValues(credential.Namespace, fault.Reason).Inc()
+	}
+	if equality.Semantic.DeepEqual(status, &credential.Status) {
+		return nil
+	}
+	if news != nil && news.Reason == v1alpha1.ReasonContested {
+		r.contested.WithLabelValues("Secret").Inc()
+	}
+	updated := credential.DeepCopy()
+	updated.Status = *status
+	if err := r.client.Status().Update(ctx, updated); apierrors.IsConflict(err) || apierrors.IsNotFound(err) {
+		return nil // the change that came first brings another pass
+	} else if err != nil {
+		return fmt.Errorf("writing the status: %w", err)
+	}
+	updated.ManagedFields = nil
+	r.remembered.update(client.ObjectKeyFromObject(updated), func(c *credentialRecord) {
+		c.credential = updated
+		if !r.watches(updated.Spec.IssuerKeyRef.From(updated.Namespace).Namespace) {
+			c.toldUnwatched = updated.Generation
+		}
+	})
+	r.warn(credential, news)
+	return nil
 }

@@ -76,14 +76,14 @@ func (o *operator) addServices(ctx context.Context, data map[string][]byte, cred
 // syncServices keeps the entries, also while no token can be issued, and adds what is wrong with
 // the services to the report. That leaves Renewable alone, since the other services go on working.
 func (r *credentialReconciler) syncServices(ctx context.Context, f *issuer.Facts, report *issuer.Report) error {
-	if f.Presence != issuer.Present || f.Secret.Tenure != issuer.Owned {
+	if f.Presence != issuer.Present || f.Secret.Ownership != issuer.Owned {
 		return nil
 	}
 	err := r.writeServices(ctx, f)
 	if err != nil { // so that an edit which removed the services still counts as new
 		report.Status.ObservedGeneration = f.Credential.Status.ObservedGeneration
-	} else if f.Wish.Request != nil {
-		if spec, ok := errors.AsType[*issuance.SpecError](f.Wish.Request.CheckServices(f.Credential.Spec.Services)); ok {
+	} else if f.Desired.Request != nil {
+		if spec, ok := errors.AsType[*issuance.SpecError](f.Desired.Request.CheckServices(f.Credential.Spec.Services)); ok {
 			err = issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v. Calls to that service fail, and the credential is issued all the same", spec)
 		}
 	}
@@ -104,7 +104,7 @@ func (r *credentialReconciler) writeServices(ctx context.Context, f *issuer.Fact
 		return err
 	}
 	stored, err := r.freshSecret(ctx, f.Credential)
-	if err != nil || stored == nil || tenureOf(stored, f.Credential) != issuer.Owned || stored.Annotations[cachedServices] == servicesDigest(wanted) {
+	if err != nil || stored == nil || issuer.OwnershipOf(stored, f.Credential) != issuer.Owned || stored.Annotations[cachedServices] == servicesDigest(wanted) {
 		return err
 	}
 	var patch struct {
@@ -126,11 +126,5 @@ func (r *credentialReconciler) writeServices(ctx context.Context, f *issuer.Fact
 
 // wakeCallers asks for a new look at each SDCredential that has services.
 func (o *operator) wakeCallers(ctx context.Context) {
-	credentials, err := o.credentials(ctx)
-	logUnlisted(ctx, err)
-	for i := range credentials {
-		if c := &credentials[i]; len(c.Spec.Services) > 0 {
-			o.credentialQueue.Later(client.ObjectKeyFromObject(c))
-		}
-	}
+	o.wakeIf(ctx, func(c *v1alpha1.SDCredential) bool { return len(c.Spec.Services) > 0 })
 }

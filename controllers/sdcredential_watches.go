@@ -19,13 +19,6 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
 
-const (
-	// namespaceWorkers is about as many writes as an API server takes well at once.
-	namespaceWorkers = 16
-	// credentialWorkers leaves some for others while two namespaces' writes hang.
-	credentialWorkers = 3 * namespaceWorkers
-)
-
 func (r *credentialReconciler) setup(mgr manager.Manager) error {
 	b := builder.ControllerManagedBy(mgr).Named("sdcredential").
 		Watches(&v1alpha1.SDCredential{}, onChange(r.credentialChanged)).
@@ -34,7 +27,7 @@ func (r *credentialReconciler) setup(mgr manager.Manager) error {
 	if len(r.Namespaces) == 0 {
 		b = b.Watches(&corev1.Namespace{}, onChange(r.namespaceChanged))
 	}
-	return b.WithOptions(onQueue(r.credentialQueue, credentialWorkers)).Complete(r)
+	return b.WithOptions(onQueue(r.credentialQueue)).Complete(r)
 }
 
 // A change is a watch event. One of before and after may be nil.
@@ -63,7 +56,7 @@ func onChange(handle func(context.Context, change)) handler.EventHandler {
 func (r *credentialReconciler) credentialChanged(ctx context.Context, c change) {
 	before, _ := c.before.(*v1alpha1.SDCredential)
 	after, _ := c.after.(*v1alpha1.SDCredential)
-	r.noteExpiry(c.name, after)
+	echo := r.noteCached(c.name, after)
 	gone := before != nil && (after == nil || after.UID != before.UID)
 	if gone {
 		r.ledger.Deleted(ledger.Owner{NamespacedName: c.name, UID: before.UID})
@@ -73,7 +66,7 @@ func (r *credentialReconciler) credentialChanged(ctx context.Context, c change) 
 	}
 	statusOnly := before != nil && !gone && before.Generation == after.Generation && maps.Equal(before.Annotations, after.Annotations)
 	// What pods are offered depends on the status, so its echo counts for them.
-	if statusOnly && !c.routine && r.written.echoesCredential(after) && after.Spec.Holder.Binding != v1alpha1.BindingPod {
+	if statusOnly && !c.routine && echo && after.Spec.Holder.Binding != v1alpha1.BindingPod {
 		return
 	}
 	if c.routine || statusOnly {
@@ -81,6 +74,33 @@ func (r *credentialReconciler) credentialChanged(ctx context.Context, c change) 
 	} else {
 		r.credentialQueue.Soon(c.name)
 	}
+}
+
+// noteCached keeps the metrics up to date, and reports whether the cache has just caught up with a
+// write of ours, which then needs neither keeping nor another pass. cached is nil if it is gone.
+func (r *credentialReconciler) noteCached(name types.NamespacedName, cached *v1alpha1.SDCredential) (echo bool) {
+	r.remembered.update(name, func(c *credentialRecord) {
+		c.expiresAt = nil
+		if cached != nil && cached.Spec.State == v1alpha1.StateActive && cached.DeletionTimestamp == nil {
+			c.expiresAt = cached.Status.ExpiresAt
+		}
+		echo = cached != nil && c.credential != nil && c.credential.ResourceVersion == cached.ResourceVersion
+		if echo {
+			c.credential = nil
+		}
+	})
+	return echo
+}
+
+// echoesSecret is that report for an owner's Secret.
+func (r *credentialReconciler) echoesSecret(owner types.NamespacedName, cached client.Object) (echo bool) {
+	r.remembered.ifPresent(owner, func(c *credentialRecord) {
+		echo = c.secret != nil && c.secret.ResourceVersion == cached.GetResourceVersion()
+		if echo {
+			c.secret = nil
+		}
+	})
+	return echo
 }
 
 func (r *credentialReconciler) secretChanged(ctx context.Context, c change) {
@@ -99,7 +119,7 @@ func (r *credentialReconciler) wakeWriters(ctx context.Context, name types.Names
 	for i := range writers {
 		if writer := client.ObjectKeyFromObject(&writers[i]); secret == nil {
 			r.credentialQueue.Soon(writer)
-		} else if !r.written.echoesSecret(writer, secret) {
+		} else if !r.echoesSecret(writer, secret) {
 			r.credentialQueue.Later(writer)
 		}
 	}
@@ -119,16 +139,23 @@ func (r *credentialReconciler) namespaceChanged(ctx context.Context, c change) {
 
 // readabilityChanged wakes all that depends on a key in a namespace, whether or not that key is known.
 func (o *operator) readabilityChanged(ctx context.Context, namespace string) {
-	o.issuers.each(func(key types.NamespacedName, _ *keyState) {
+	for key := range o.keys.all {
 		if key.Namespace == namespace {
 			o.ledger.Wake(key)
 		}
+	}
+	o.wakeIf(ctx, func(c *v1alpha1.SDCredential) bool {
+		return c.Spec.IssuerKeyRef.From(c.Namespace).Namespace == namespace
 	})
+}
+
+// wakeIf adds the credentials that match as background work.
+func (o *operator) wakeIf(ctx context.Context, matches func(*v1alpha1.SDCredential) bool) {
 	credentials, err := o.credentials(ctx)
 	logUnlisted(ctx, err)
 	for i := range credentials {
-		if c := &credentials[i]; c.Spec.IssuerKeyRef.From(c.Namespace).Namespace == namespace {
-			o.credentialQueue.Later(client.ObjectKeyFromObject(c))
+		if matches(&credentials[i]) {
+			o.credentialQueue.Later(client.ObjectKeyFromObject(&credentials[i]))
 		}
 	}
 }

@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -16,19 +17,17 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/brake"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuerkey"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
+	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
-
-// listWorkers are many, since each list of a key store that hangs holds one until its first
-// call has timed out, and other keys' lists must not wait for that.
-const listWorkers = 32
 
 // A listReconciler gives the ledger its turn at each StatusList.
 type listReconciler struct{ *operator }
 
 func (r *listReconciler) setup(mgr manager.Manager) error {
-	return builder.ControllerManagedBy(mgr).For(&v1alpha1.StatusList{}).WithOptions(onQueue(r.listQueue, listWorkers)).Complete(r)
+	return builder.ControllerManagedBy(mgr).For(&v1alpha1.StatusList{}).WithOptions(onQueue(r.listQueue)).Complete(r)
 }
 
 func (r *listReconciler) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
@@ -57,9 +56,9 @@ func (r *listReconciler) Reconcile(ctx context.Context, request reconcile.Reques
 
 func (r *listReconciler) warnOfUngranted(ctx context.Context, key, list types.NamespacedName) {
 	count, since := r.ledger.Ungranted(key)
-	if i := r.issuers.get(key); count > 0 && i != nil && i.grants != nil {
+	if i := r.key(key); count > 0 && i != nil && i.Grants != nil {
 		message := fmt.Sprintf("Tokens that no grant allows are suspended: %d. They are revoked from %s on, unless a grant allows them again",
-			count, since.Add(i.grants.Grace).UTC().Format(time.RFC3339))
+			count, since.Add(i.Grants.Grace).UTC().Format(time.RFC3339))
 		r.warnOfList(ctx, key, list, fmt.Sprint(count, "-", since.Unix()), v1alpha1.ReasonGrantWithdrawn, message)
 	}
 }
@@ -77,23 +76,23 @@ func (r *listReconciler) warnOfList(ctx context.Context, key, list types.Namespa
 
 // keyForLedger says what the lists of an IssuerKey may do.
 func (o *operator) keyForLedger(name types.NamespacedName) ledger.Key {
-	if i := o.issuers.get(name); i != nil {
-		return ledger.Key{Standing: ledger.Managed, UID: i.uid, Signer: i.settings.Signer(i.signer), Longest: i.longestLeft}
+	switch k := o.keys.get(name); {
+	case k.state != nil:
+		return ledger.Key{Management: ledger.Managed, UID: k.state.UID, Signer: k.state.Settings.Signer(k.state.Signer), Longest: k.state.LongestLeft}
+	case k.elsewhere:
+		return ledger.Key{Management: ledger.Foreign}
 	}
-	if _, foreign := o.standingBack.Load(name); foreign {
-		return ledger.Key{Standing: ledger.Foreign}
+	ended, end := context.WithCancel(context.Background())
+	end() // so that the cache answers from what it holds, or fails, and never waits
+	if key, err := find[v1alpha1.IssuerKey](ended, o.client, name); key == nil && err == nil {
+		return ledger.Key{Management: ledger.Absent}
 	}
-	ctx, cancel := context.WithTimeout(context.Background(), time.Second) // the cache answers at once when it has started
-	defer cancel()
-	if key, err := find[v1alpha1.IssuerKey](ctx, o.client, name); key == nil && err == nil {
-		return ledger.Key{Standing: ledger.Absent}
-	}
-	return ledger.Key{Standing: ledger.Pending}
+	return ledger.Key{Management: ledger.Pending}
 }
 
 func (o *operator) seesAllReceipts(key types.NamespacedName) bool {
-	i := o.issuers.get(key)
-	return i != nil && len(i.published) > 0 && i.grants != nil && !i.missesTenants && !slices.ContainsFunc(o.Namespaces, o.unreadable)
+	i := o.key(key)
+	return i != nil && len(i.Published) > 0 && i.Grants != nil && !i.MissesTenants && !slices.ContainsFunc(o.Namespaces, o.unreadable)
 }
 
 func (r *listReconciler) admitReceipts(ctx context.Context, list types.NamespacedName) error {
@@ -102,20 +101,29 @@ func (r *listReconciler) admitReceipts(ctx context.Context, list types.Namespace
 		return err
 	}
 	for i := range secrets.Items {
-		if _, err := r.admit(ctx, &secrets.Items[i]); err != nil {
+		if err := r.admit(ctx, r.receiptOf(&secrets.Items[i])); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// admit puts the entries of a Secret's receipt on record. It returns the receipt,
-// or nil if the Secret has no genuine one. A tenant with an IssuerKey of its own can
-// sign any receipt, so one counts only for the namespace that it is found in.
-func (o *operator) admit(ctx context.Context, secret *corev1.Secret) (*receipt.Receipt, error) {
-	genuine, _ := receipt.Open(secret.Annotations[receipt.Annotation], o.issuers.keysOf) // why not makes no difference
+// receiptOf returns nil if a Secret has no genuine receipt. A tenant with an IssuerKey of its own
+// can sign any receipt, so one counts only for the namespace that it is found in.
+func (o *operator) receiptOf(secret *corev1.Secret) *receipt.Receipt {
+	genuine, _ := receipt.Open(secret.Annotations[receipt.Annotation], func(key types.NamespacedName) sdjwt.KeySet {
+		return cmp.Or(o.key(key), new(issuerkey.State)).Published
+	}) // why not makes no difference
 	if genuine == nil || genuine.Holder().Namespace != secret.Namespace {
-		return nil, nil
+		return nil
 	}
-	return genuine, o.ledger.Admit(ctx, genuine.Key(), genuine.Holder(), genuine.Entries)
+	return genuine
+}
+
+// admit puts the entries of a receipt on record. It may be nil.
+func (o *operator) admit(ctx context.Context, genuine *receipt.Receipt) error {
+	if genuine == nil {
+		return nil
+	}
+	return o.ledger.Admit(ctx, genuine.Key(), genuine.Holder(), genuine.Entries)
 }

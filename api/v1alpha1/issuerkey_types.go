@@ -1,8 +1,6 @@
 package v1alpha1
 
-import (
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-)
+import metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 // IssuerKeySpec describes a signing key, and who may use it.
 //
@@ -20,7 +18,6 @@ type IssuerKeySpec struct {
 
 	// Holders says who holds this key's credentials: Secrets, or the pods themselves.
 	// +kubebuilder:default=Secrets
-	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a key signs for Secrets or for pods, never both; create another IssuerKey"
 	// +optional
 	Holders Holders `json:"holders,omitempty"`
 
@@ -170,6 +167,10 @@ type IssuerKeyStatus struct {
 	// ActiveKeyID is the kid that signs.
 	// +optional
 	ActiveKeyID string `json:"activeKeyID,omitempty"`
+	// Holders is what the stored keys sign for. If an earlier release has dropped
+	// spec.holders, that may be set to this value again.
+	// +optional
+	Holders Holders `json:"holders,omitempty"`
 	// RemoteKey is the name of the key in spec.keyStore.
 	// +optional
 	RemoteKey string `json:"remoteKey,omitempty"`
@@ -225,6 +226,7 @@ type KeyController struct {
 
 // An IssuerKey is a signing key that the operator keeps, publishes and rotates.
 //
+// +kubebuilder:validation:XValidation:rule="self.spec.holders == oldSelf.spec.holders || self.spec.holders == (has(oldSelf.status) && has(oldSelf.status.holders) ? oldSelf.status.holders : 'Pods')",message="a key signs for Secrets or for pods, never both; create another IssuerKey",fieldPath=".spec.holders"
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status
 // +kubebuilder:resource:categories=sdjwt

@@ -71,6 +71,9 @@ func (f *controllerFlags) run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if issuance != nil {
+		issuance.MountDelay = f.certificates.mountDelay
+	}
 	mgr, err := manager.New(cluster, options)
 	if err != nil {
 		return err

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/backoff"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
@@ -24,26 +25,27 @@ const (
 	NewEpoch      Cause = "the earlier tokens are to be revoked"
 	RenewalDue    Cause = "it is time to renew"
 	EndpointMoved Cause = "the endpoint's URL or authorities have changed"
+	PodsUnknown   Cause = "no token of the pods is on record, so their status lists may be gone"
 	KeyRotated    Cause = "the key has rotated"
 	ChainRenewed  Cause = "the key's certificate has changed"
 )
 
 // paced causes strike all of a key's credentials at once, and can wait.
-func (c Cause) paced() bool { return c == KeyRotated || c == ChainRenewed }
+func (c Cause) paced() bool { return c == PodsUnknown || c == KeyRotated || c == ChainRenewed }
 
 // causeToIssue returns "" if the Secret is good as it is.
-func (f *Facts) causeToIssue(now time.Time) Cause {
+func (f planner) causeToIssue(now time.Time) Cause {
 	s := &f.Secret
 	switch {
-	case s.Tenure == Vacant:
+	case s.Ownership == Missing:
 		return SecretMissing
 	case !s.intact():
 		return SecretDamaged
-	case !f.fulfilled(), f.ForPods() != (s.Receipt.Pods != nil):
+	case !f.matchesSpec(), f.ForPods() != (s.Receipt.Pods != nil):
 		return InputsChanged
 	case s.Receipt.Epoch != f.epoch():
 		return NewEpoch
-	case s.Tenure == Predecessor || !f.holdsLiveToken() || f.podsTokensDead():
+	case s.Ownership == Predecessor || !f.holdsLiveToken() || f.podsTokensDead():
 		return TokenDead
 	case f.datedAhead(now):
 		return DatedAhead
@@ -53,6 +55,8 @@ func (f *Facts) causeToIssue(now time.Time) Cause {
 		return EndpointMoved
 	case !f.ForPods() && !now.Before(f.renewalTime()):
 		return RenewalDue
+	case f.podsTokensUnknown():
+		return PodsUnknown
 	case f.Key.Fault == nil && s.Receipt.KeyID != f.Key.ID:
 		return KeyRotated
 	case f.Key.Fault == nil && f.chainRenewed():
@@ -61,7 +65,7 @@ func (f *Facts) causeToIssue(now time.Time) Cause {
 	return ""
 }
 
-func (f *Facts) chainRenewed() bool {
+func (f planner) chainRenewed() bool {
 	if s := &f.Secret; f.ForPods() {
 		return s.Receipt.Pods.Chain != s.Digest.Stamp([]byte(f.Key.Chain))
 	}
@@ -73,16 +77,16 @@ func (f *Facts) datedAhead(now time.Time) bool {
 }
 
 func (f *Facts) renewalTime() time.Time {
-	return f.Wish.Request.RenewalTime(f.Name.String(), time.Unix(f.Secret.Receipt.ExpiresAt, 0))
+	return f.Desired.Request.RenewalTime(f.Name.String(), time.Unix(f.Secret.Receipt.ExpiresAt, 0))
 }
 
-// spare returns the entries that were reserved for this wish, or nil. Tokens are dated
+// reservation returns the entries that were reserved for this spec, or nil. Tokens are dated
 // by their reservation, so an old one would shorten their life.
-func (f *Facts) spare(now time.Time) *ledger.Token {
-	maxAge := min(f.Wish.Request.Duration/4, time.Minute)
+func (f planner) reservation(now time.Time) *ledger.Token {
+	maxAge := min(f.Desired.Request.Duration/4, time.Minute)
 	i := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool {
-		return t.Spare != nil && t.IssuerKey == f.Key.Name && t.UID == f.Credential.UID && t.Status == statuslist.Valid &&
-			bytes.Equal(t.Spare.Inputs, f.Wish.Inputs) && !now.Before(t.Spare.At) && now.Sub(t.Spare.At) <= maxAge
+		return t.Reservation != nil && t.IssuerKey == f.Key.Name && t.UID == f.Credential.UID && t.Status == statuslist.Valid &&
+			bytes.Equal(t.Reservation.Inputs, f.Desired.Inputs) && !now.Before(t.Reservation.At) && now.Sub(t.Reservation.At) <= maxAge
 	})
 	if i < 0 {
 		return nil
@@ -90,19 +94,19 @@ func (f *Facts) spare(now time.Time) *ledger.Token {
 	return &f.Tokens[i]
 }
 
-func (f *Facts) reserve(cause Cause, now time.Time) Reserve {
-	_, expiresAt := f.Wish.Request.Validity(now)
-	entry := ledger.Entry{ExpiresAt: expiresAt.Unix(), Content: f.nextContent(), Terms: *f.Wish.Terms}
+func (f planner) reserve(cause Cause, now time.Time) Reserve {
+	_, expiresAt := f.Desired.Request.Validity(now)
+	entry := ledger.Entry{ExpiresAt: expiresAt.Unix(), Content: f.nextContent(), Terms: *f.Desired.Terms}
 	owner := ledger.Owner{NamespacedName: f.Name, UID: f.Credential.UID}
 	return Reserve{
-		Order: ledger.Order{Key: f.Key.Name, Owner: owner, Entry: entry, Count: f.Wish.Request.BatchSize},
-		Spare: ledger.Spare{At: now, Inputs: f.Wish.Inputs, Background: cause.paced()},
+		Order:       ledger.Order{Key: f.Key.Name, Owner: owner, Entry: entry, Count: f.Desired.Request.BatchSize},
+		Reservation: ledger.Reservation{At: now, Inputs: f.Desired.Inputs, Background: cause.paced()},
 	}
 }
 
 // revision is that of the last issuance.
 func (f *Facts) revision() int64 {
-	if s := &f.Secret; s.Receipt != nil && s.Tenure != Predecessor {
+	if s := &f.Secret; s.Receipt != nil && s.Ownership != Predecessor {
 		return max(s.Receipt.Revision, f.Credential.Status.Revision)
 	}
 	return f.Credential.Status.Revision
@@ -118,17 +122,36 @@ func (f *Facts) formerSecret() string {
 
 // Receipt returns the receipt for the tokens that a key has signed for a step.
 func (f *Facts) Receipt(step Sign, keyID string, data receipt.Digest) *receipt.Receipt {
-	issuedAt, expiresAt := f.Wish.Request.Validity(step.At)
+	issuedAt, expiresAt := f.Desired.Request.Validity(step.At)
 	r := &receipt.Receipt{
 		Owner: f.Name.String(), UID: f.Credential.UID, IssuerKey: f.Key.Name.String(), KeyID: keyID,
 		Revision: f.revision() + 1, IssuedAt: issuedAt.Unix(), ExpiresAt: expiresAt.Unix(), UnlistedUntil: f.unlistedUntil(step.At),
-		Data: data.Stamp(nil), Inputs: data.Stamp(f.Wish.Inputs), Renew: data.Stamp([]byte(f.renewRequest())), Epoch: f.epoch(),
+		Data: data.Stamp(nil), Inputs: data.Stamp(f.Desired.Inputs), Renew: data.Stamp([]byte(f.renewRequest())), Epoch: f.epoch(),
 	}
 	if f.ForPods() {
 		r.IssuedAt, r.ExpiresAt, r.Pods = 0, 0, f.podsReceipt(data)
 	}
-	if step.Spare != nil {
-		r.Entries = []ledger.Entry{step.Spare.Entry}
+	if step.Reservation != nil {
+		r.Entries = []ledger.Entry{step.Reservation.Entry}
 	}
 	return r
+}
+
+// repairs slows the issuances in a row that only undo another writer's change. Each takes status
+// entries, so a fight over a Secret must not go at full speed.
+func repairs(duration time.Duration) backoff.Policy {
+	return backoff.Policy{Free: 5, First: 10 * time.Second, Max: min(10*time.Minute, duration/2), Decay: 20 * time.Minute}
+}
+
+// isRepair reports whether the Secret no longer holds what was last put there.
+func (f planner) isRepair(cause Cause) bool {
+	s, status := &f.Secret, &f.Credential.Status
+	switch cause {
+	case SecretMissing:
+		return status.SecretName == s.Name
+	case SecretDamaged, TokenDead, DatedAhead:
+		return true
+	default:
+		return s.Receipt.Revision < status.Revision
+	}
 }

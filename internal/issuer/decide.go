@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/backoff"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
 
@@ -21,11 +22,13 @@ type Plan struct {
 	// Offer is what pods may fetch. It is nil unless this install speaks for an object with
 	// the binding Pod.
 	Offer *Offer
+	// PodsAccountedFor, if set, is what [Pace.PodsAccountedFor] becomes.
+	PodsAccountedFor bool
 	// WakeAt is when time alone will change the plan, or zero.
 	WakeAt time.Time
 }
 
-// A Step is one of [AskTurn], [Reserve], [Sign] and [Tidy].
+// A Step is one of [AskTurn], [Reserve], [Sign] and [UpdateMetadata].
 type Step interface{ isStep() }
 
 // AskTurn asks for [Pace.Turn].
@@ -34,67 +37,80 @@ type AskTurn struct{}
 // Reserve asks the ledger for the entries of the next tokens.
 type Reserve struct {
 	ledger.Order
-	Spare ledger.Spare
+	Reservation ledger.Reservation
 }
 
 // Sign asks for new tokens in the Secret, or for a new revision if pods fetch them.
 type Sign struct {
 	Cause Cause
-	// At is the time to date them, and Spare their entries unless they get none.
-	At    time.Time
-	Spare *ledger.Token
+	// At is the time to date them, and Reservation their entries unless they get none.
+	At          time.Time
+	Reservation *ledger.Token
 	// Repairs is what [Pace.Repairs] becomes once they are stored.
-	Repairs Repairs
+	Repairs backoff.Streak
 }
 
-// Tidy asks for the Secret's metadata to be put right if it is not, and for the Secret
+// UpdateMetadata asks for the Secret's metadata to be put right if it is not, and for the Secret
 // that Former names, if any, to be deleted. A plan with this step has a report too.
-type Tidy struct{ Former string }
+type UpdateMetadata struct{ Former string }
 
-func (AskTurn) isStep() {}
-func (Reserve) isStep() {}
-func (Sign) isStep()    {}
-func (Tidy) isStep()    {}
+func (AskTurn) isStep()        {}
+func (Reserve) isStep()        {}
+func (Sign) isStep()           {}
+func (UpdateMetadata) isStep() {}
 
 // retryInterval is how often to look again at what no event may tell of.
 const retryInterval = time.Minute
 
+// Decide has three parts, each with its own questions about the facts.
+type (
+	reviewer struct{ *Facts } // gives each token its status
+	planner  struct{ *Facts } // finds the next step towards a good Secret
+	reporter struct{ *Facts } // tells the status and the pods
+)
+
 // Decide says what should be done, given what is stored and the time.
 func Decide(f Facts, now time.Time) Plan {
 	var plan Plan
-	plan.Tokens, plan.WakeAt = f.review(now)
+	reports := reporter{&f}
+	plan.Tokens, plan.WakeAt = reviewer{&f}.review(now)
 	f.Tokens = plan.Tokens
 	unstored := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool { return !t.Stored })
-	if f.Presence == Deleting && unstored < 0 && !f.Key.HandsOff {
-		plan.Report = f.reportDeleting(now)
+	if f.Presence == Deleting && unstored < 0 && !f.Key.Unmanaged {
+		plan.Report = reports.reportDeleting(now)
 	}
-	if f.Presence != Present || f.Key.HandsOff {
+	if f.Presence != Present || f.Key.Unmanaged {
 		return plan
 	}
-	if until, tended := f.tendedElsewhere(now); tended {
+	if until, managed := reports.managedElsewhere(now); managed {
 		plan.wake(until)
 		return plan
 	}
-	plan.Offer = f.offer(now)
+	plan.Offer = reports.offer(now)
+	plan.PodsAccountedFor = plan.Offer != nil && f.Key.Fault == nil && f.Secret.intact() && !f.podsTokensUnknown()
 
 	// Nothing else is written until the records are, so that neither the Secret nor
 	// the status is ever ahead of them.
 	var fault *Fault
 	if unstored >= 0 {
-		failure := f.Tokens[unstored].Failure
-		if plan.wake(now.Add(retryInterval)); failure == nil {
+		plan.wake(now.Add(retryInterval))
+		fault = f.Endpoint.Failure // pods may have given up waiting for that write
+		if failure := f.Tokens[unstored].Failure; failure != nil {
+			fault = Faultf(v1alpha1.ReasonWriteFailed, "%v; this is retried", failure)
+		}
+		if fault == nil {
 			return plan
 		}
-		fault = Faultf(v1alpha1.ReasonWriteFailed, "%v; this is retried", failure)
 	}
-	if fault = cmp.Or(fault, f.stopped(now), f.refusal(now), f.Endpoint.Fault, f.Secret.Fault, f.Failure); fault == nil {
-		fault = f.nextStep(&plan, now)
+	fault = cmp.Or(fault, reports.stopped(now), reports.refusal(now), f.Endpoint.Fault, f.Secret.Fault, f.Failure)
+	if fault == nil {
+		fault = planner{&f}.nextStep(&plan, now)
 	}
-	if _, tidies := plan.Step.(Tidy); plan.Step == nil || tidies {
-		fault = cmp.Or(fault, f.unvouched(now))
-		plan.Report = f.report(fault, now)
+	if _, updates := plan.Step.(UpdateMetadata); plan.Step == nil || updates {
+		fault = cmp.Or(fault, reports.listOutdated(now))
+		plan.Report = reports.report(fault, now)
 		if plan.Offer != nil {
-			f.reportOffer(&plan, fault, now)
+			reports.reportOffer(&plan, fault, now)
 		}
 		plan.wakeFor(plan.Report, fault, now)
 		if fault != nil && f.Secret.ChainEnd.After(now) {
@@ -105,7 +121,7 @@ func Decide(f Facts, now time.Time) Plan {
 }
 
 // nextStep sets the step towards a good Secret, or returns why there is none to take.
-func (f *Facts) nextStep(plan *Plan, now time.Time) *Fault {
+func (f planner) nextStep(plan *Plan, now time.Time) *Fault {
 	cause := f.causeToIssue(now)
 	if cause.paced() {
 		if f.Pace.Turn.IsZero() {
@@ -118,7 +134,7 @@ func (f *Facts) nextStep(plan *Plan, now time.Time) *Fault {
 		}
 	}
 	if cause == "" {
-		plan.Step = Tidy{Former: f.formerSecret()}
+		plan.Step = UpdateMetadata{Former: f.formerSecret()}
 	}
 	if cause == "" || f.Key.Fault != nil {
 		return f.Key.Fault
@@ -126,21 +142,23 @@ func (f *Facts) nextStep(plan *Plan, now time.Time) *Fault {
 
 	sign := Sign{Cause: cause, At: now, Repairs: f.Pace.Repairs}
 	if f.isRepair(cause) {
-		if next := sign.Repairs.next(f.Wish.Request.Duration, now); next.After(now) {
+		policy := repairs(f.Desired.Request.Duration)
+		if next := now.Add(policy.Wait(sign.Repairs, now)); next.After(now) {
 			plan.wake(next)
 			return Faultf(v1alpha1.ReasonContested,
 				"Something keeps changing Secret %s or its status list (%s), so the next issuance waits until %s. "+
 					"Look for a sync tool or an admission rule that writes to it, and make that leave it alone",
 				f.Secret.Name, cause, stamp(next))
 		}
-		sign.Repairs = sign.Repairs.add(now)
+		sign.Repairs = policy.Add(sign.Repairs, now)
 	}
 	if f.Key.HasStatus && !f.ForPods() {
-		if sign.Spare = f.spare(now); sign.Spare == nil {
+		sign.Reservation = f.reservation(now)
+		if sign.Reservation == nil {
 			plan.Step = f.reserve(cause, now)
 			return nil
 		}
-		sign.At = sign.Spare.Spare.At
+		sign.At = sign.Reservation.Reservation.At
 	}
 	plan.Step = sign
 	return nil

@@ -286,7 +286,7 @@ func TestAnEarlierObjectsTokenIsSuspendedWhileItsSuccessorIsAnotherInstalls(t *t
 	m.settle()
 	m.create()
 	f := m.facts()
-	f.Key, f.Secret = issuer.Key{HandsOff: true}, issuer.Secret{}
+	f.Key, f.Secret = issuer.Key{Unmanaged: true}, issuer.Secret{}
 	if got := issuer.Decide(f, m.now).Tokens[0].Status; got != statuslist.Suspended {
 		t.Errorf("the status is %d", got)
 	}

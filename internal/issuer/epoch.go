@@ -38,7 +38,7 @@ func (f *Facts) epoch() string {
 
 // nextContent is that of the next tokens: the Secret's, or else only their epoch.
 func (f *Facts) nextContent() string {
-	if content := f.Secret.content(); f.fulfilled() && !f.podsTokensDead() && !Superseded(f.Credential, content) {
+	if content := f.Secret.content(); f.matchesSpec() && !f.podsTokensDead() && !f.podsTokensUnknown() && !Superseded(f.Credential, content) {
 		return content
 	}
 	return ledger.InEpoch(f.epoch())

@@ -1,14 +1,13 @@
 package issuer
 
 import (
-	"fmt"
 	"time"
 
 	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/backoff"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/receipt"
 )
@@ -28,10 +27,12 @@ type Facts struct {
 	// compile, has no entry.
 	Grants map[types.NamespacedName]*grant.Set
 
-	Key    Key
-	Wish   Wish
-	Secret Secret
-	Pace   Pace
+	Key     Key
+	Desired Desired
+	Secret  Secret
+	Pace    Pace
+	// Skew is how far the API server's clock is ahead of the one that Decide is given.
+	Skew time.Duration
 	// Endpoint is read only for the binding Pod.
 	Endpoint Endpoint
 	// Failure is why the last step, or a read, has failed.
@@ -52,24 +53,11 @@ const (
 	Present
 )
 
-// A Fault is why something cannot be done, as a condition tells it.
-type Fault struct {
-	Reason  string
-	Message string
-}
-
-func (f *Fault) Error() string { return f.Reason + ": " + f.Message }
-
-// Faultf returns a fault with a formatted message.
-func Faultf(reason, format string, args ...any) *Fault {
-	return &Fault{reason, fmt.Sprintf(format, args...)}
-}
-
 // A Key is the IssuerKey that the spec names.
 type Key struct {
 	Name types.NamespacedName
-	// HandsOff says that another install manages it, or that it has yet to be read.
-	HandsOff bool
+	// Unmanaged says that another install manages it, or that it has yet to be read.
+	Unmanaged bool
 	// Unwatched says that this install cannot see it, though another may. Unreadable says
 	// that it should, and lacks the rights.
 	Unwatched, Unreadable bool
@@ -80,39 +68,30 @@ type Key struct {
 	HasStatus bool
 }
 
-// A Wish is what the spec asks for, as far as it could be resolved.
-type Wish struct {
-	// Fault is why it cannot be signed. Without one, all other fields are set.
-	Fault   *Fault
-	Request *issuance.Request
-	Inputs  []byte       // the request's digest
-	Terms   *grant.Terms // of the grant that allows it
-}
+// An Ownership says whose a Secret is.
+type Ownership int
 
-// A Tenure says whose a Secret is.
-type Tenure int
-
-// The tenures.
+// The kinds of ownership.
 const (
-	Unread      Tenure = iota // reading it failed
-	Vacant                    // there is none
-	Owned                     // this object's
-	Predecessor               // an earlier object's of the same name
-	Ownerless                 // made for this name, and restored or rewritten without an owner
-	Foreign                   // never to be touched
+	Unread      Ownership = iota // reading it failed
+	Missing                      // there is none
+	Owned                        // this object's
+	Predecessor                  // an earlier object's of the same name
+	Ownerless                    // made for this name, and restored or rewritten without an owner
+	Foreign                      // never to be touched
 )
 
 // A Secret is what lies under the name that the spec gives.
 type Secret struct {
-	Name   string
-	Tenure Tenure
+	Name      string
+	Ownership Ownership
 	// Version is its resourceVersion, which a write must still find.
 	Version string
 	// Fault is why the name is not this object's to use.
 	Fault *Fault
 
-	// Untidy says that its labels, annotations or owner are not what they should be.
-	Untidy bool
+	// MetadataOutdated says that its labels, annotations or owner are not what they should be.
+	MetadataOutdated bool
 
 	// Receipt is set if it is genuine, and was made for this name.
 	Receipt *receipt.Receipt
@@ -136,9 +115,11 @@ type Secret struct {
 type Pace struct {
 	// Turn is when the object may move to a new key or certificate; zero until it asks.
 	Turn    time.Time
-	Repairs Repairs
+	Repairs backoff.Streak
 	// ToldUnwatched says that it has written, for this generation, that the key is not watched.
 	ToldUnwatched bool
+	// PodsAccountedFor says that it has found the records of the pods' tokens, or had pods fetch anew.
+	PodsAccountedFor bool
 }
 
 // Contended reports whether the name is another's. No watch need show when that ends.
@@ -152,10 +133,10 @@ func (s *Secret) holds(t *ledger.Token) bool {
 	return s.Receipt != nil && s.Receipt.Entry() != nil && t.Is(s.Receipt.Key(), *s.Receipt.Entry())
 }
 
-// fulfilled reports whether the Secret's tokens say just what the spec asks for.
-func (f *Facts) fulfilled() bool {
+// matchesSpec reports whether the Secret's tokens say just what the spec asks for.
+func (f *Facts) matchesSpec() bool {
 	s := &f.Secret
-	return s.intact() && f.Wish.Request != nil && s.Receipt.Key() == f.Key.Name && s.Receipt.Inputs == s.Digest.Stamp(f.Wish.Inputs)
+	return s.intact() && f.Desired.Request != nil && s.Receipt.Key() == f.Key.Name && s.Receipt.Inputs == s.Digest.Stamp(f.Desired.Inputs)
 }
 
 // content returns the name of what the Secret's tokens say, or "".

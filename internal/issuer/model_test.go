@@ -121,7 +121,7 @@ func (m *model) flush() {
 	}
 	m.stored = slices.Clone(m.memory)
 	for i := range m.stored {
-		m.stored[i].Spare = nil
+		m.stored[i].Reservation = nil
 	}
 }
 
@@ -142,12 +142,12 @@ func (m *model) facts() issuer.Facts {
 	if f.Presence = issuer.Absent; m.credential == nil {
 		return f
 	}
-	f.Presence, f.Credential, f.Pace, f.Wish = issuer.Present, m.credential, m.pace, m.wish()
+	f.Presence, f.Credential, f.Pace, f.Desired = issuer.Present, m.credential, m.pace, m.desired()
 	f.Key = issuer.Key{Name: keyName, ID: m.keyID, HasStatus: true}
-	f.Secret = issuer.Secret{Name: owner.Name, Tenure: issuer.Vacant}
+	f.Secret = issuer.Secret{Name: owner.Name, Ownership: issuer.Missing}
 	if s := m.secret; s != nil {
-		if f.Secret.Tenure, f.Secret.Digest, f.Secret.Receipt = issuer.Owned, s.digest, s.receipt; s.owner != m.credential.UID {
-			f.Secret.Tenure = issuer.Predecessor
+		if f.Secret.Ownership, f.Secret.Digest, f.Secret.Receipt = issuer.Owned, s.digest, s.receipt; s.owner != m.credential.UID {
+			f.Secret.Ownership = issuer.Predecessor
 		}
 	}
 	if t := f.InDoubt(); t != nil {
@@ -160,7 +160,7 @@ func (m *model) facts() issuer.Facts {
 	return f
 }
 
-func (m *model) wish() issuer.Wish {
+func (m *model) desired() issuer.Desired {
 	request, err := issuance.NewRequest(m.credential, issuance.Issuer{Name: "https://issuer.example", Format: sdjwt.FormatVC, HasStatus: true},
 		func(v1alpha1.ClaimSource) ([]byte, error) {
 			if m.team == "" {
@@ -169,16 +169,16 @@ func (m *model) wish() issuer.Wish {
 			return []byte(m.team), nil
 		})
 	if err != nil {
-		return issuer.Wish{Fault: issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v", err)}
+		return issuer.Desired{Fault: issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%v", err)}
 	}
 	inputs := must(request.Digest())
-	wish := issuer.Wish{Request: request, Inputs: inputs[:]}
+	desired := issuer.Desired{Request: request, Inputs: inputs[:]}
 	if terms, err := grantsOf[m.rule].Allow(m.namespace(), request.Types, says(m.team)); err != nil {
-		wish.Fault = issuer.Faultf(v1alpha1.ReasonNotGranted, "%v", err)
+		desired.Fault = issuer.Faultf(v1alpha1.ReasonNotGranted, "%v", err)
 	} else {
-		wish.Terms = &terms
+		desired.Terms = &terms
 	}
-	return wish
+	return desired
 }
 
 // reconcile makes one decision and takes its step. It reports whether work is left.
@@ -189,21 +189,21 @@ func (m *model) reconcile() bool {
 	if plan.Report != nil {
 		m.credential.Status = plan.Report.Status
 	}
-	isSpare := func(t ledger.Token) bool { return t.Spare != nil }
+	isReservation := func(t ledger.Token) bool { return t.Reservation != nil }
 	switch step := plan.Step.(type) {
 	case issuer.AskTurn:
 		m.pace.Turn = m.now
 	case issuer.Reserve:
-		t := ledger.Token{Entry: step.Entry, IssuerKey: step.Key, UID: step.Owner.UID, Spare: &step.Spare}
+		t := ledger.Token{Entry: step.Entry, IssuerKey: step.Key, UID: step.Owner.UID, Reservation: &step.Reservation}
 		if t.List, t.Indices = "list", []int{m.next()}; t.Content == "" {
 			t.Content = fmt.Sprint("content", m.next())
 		}
-		m.memory = append(slices.DeleteFunc(m.memory, isSpare), t)
+		m.memory = append(slices.DeleteFunc(m.memory, isReservation), t)
 	case issuer.Sign:
 		digest := receipt.DigestOf(map[string][]byte{"credential": fmt.Append(nil, m.next())})
 		m.secret = &modelSecret{m.credential.UID, digest, f.Receipt(step, m.keyID, digest), m.team}
-		m.teams[step.Spare.Indices[0]], m.pace = m.team, issuer.Pace{Repairs: step.Repairs}
-		m.memory[slices.IndexFunc(m.memory, isSpare)].Spare = nil
+		m.teams[step.Reservation.Indices[0]], m.pace = m.team, issuer.Pace{Repairs: step.Repairs}
+		m.memory[slices.IndexFunc(m.memory, isReservation)].Reservation = nil
 	default:
 		return slices.ContainsFunc(m.memory, func(t ledger.Token) bool { return !t.Stored })
 	}

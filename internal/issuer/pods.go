@@ -27,6 +27,8 @@ type Endpoint struct {
 	CA     []byte
 	// Failure is why a pod would get no token just now, although it has a right to one.
 	Failure *Fault
+	// CheckAt is when to ask again whether the controller may check pods, or zero.
+	CheckAt time.Time
 }
 
 func (e *Endpoint) stamp(data receipt.Digest) string {
@@ -47,14 +49,14 @@ type Offer struct {
 func (f *Facts) ForPods() bool { return f.Credential.Spec.Holder.Binding == v1alpha1.BindingPod }
 
 // offer does not depend on the Secret being good, since running pods need nothing more from it.
-func (f *Facts) offer(now time.Time) *Offer {
+func (f reporter) offer(now time.Time) *Offer {
 	if !f.ForPods() {
 		return nil
 	}
 	if fault := cmp.Or(f.stopped(now), f.refusal(now), f.Endpoint.Fault, f.Key.Fault); fault != nil {
 		return &Offer{Fault: fault}
 	}
-	return &Offer{Request: f.Wish.Request, Terms: *f.Wish.Terms, Content: f.nextContent()}
+	return &Offer{Request: f.Desired.Request, Terms: *f.Desired.Terms, Content: f.nextContent()}
 }
 
 // podsTokensDead reports whether pods hold revoked tokens of the Secret's revision, as they do
@@ -65,9 +67,16 @@ func (f *Facts) podsTokensDead() bool {
 	})
 }
 
+// podsTokensUnknown reports that a process which is new to the Secret's revision finds no token of
+// it on record. Either no pod has one, or their lists were deleted while no controller ran.
+func (f *Facts) podsTokensUnknown() bool {
+	return f.ForPods() && f.Key.HasStatus && !f.Pace.PodsAccountedFor &&
+		!slices.ContainsFunc(f.Tokens, func(t ledger.Token) bool { return t.Content == f.Secret.content() })
+}
+
 // reportOffer makes Renewable say whether running pods get a token, and Ready whether a new
 // one would. The status has no times, since each pod has its own.
-func (f *Facts) reportOffer(plan *Plan, fault *Fault, now time.Time) {
+func (f reporter) reportOffer(plan *Plan, fault *Fault, now time.Time) {
 	r := plan.Report
 	r.Status.IssuedAt, r.Status.ExpiresAt, r.Status.RenewalTime = nil, nil, nil
 	r.NotRenewable, r.NotReady = plan.Offer.Fault, cmp.Or(fault, f.Endpoint.Failure)
@@ -75,6 +84,7 @@ func (f *Facts) reportOffer(plan *Plan, fault *Fault, now time.Time) {
 		r.Status.UnlistedUntil = unixOrNil(f.storedUnlistedUntil())
 	}
 	if f.Endpoint.Failure == nil {
+		plan.wake(f.Endpoint.CheckAt)
 		return
 	}
 	plan.wake(now.Add(retryInterval))
@@ -106,10 +116,10 @@ func (f *Facts) fetchedUnlistedUntil(now time.Time) int64 {
 }
 
 func (f *Facts) unlistedSeconds() int64 {
-	if f.Wish.Request == nil || f.Key.Fault != nil || f.Key.HasStatus {
+	if f.Desired.Request == nil || f.Key.Fault != nil || f.Key.HasStatus {
 		return 0
 	}
-	return int64(f.Wish.Request.Duration / time.Second)
+	return int64(f.Desired.Request.Duration / time.Second)
 }
 
 // PodEntries returns the Secret's entries for the next revision. That has a random part, so

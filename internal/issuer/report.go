@@ -21,22 +21,22 @@ type Report struct {
 }
 
 // newReport gives both conditions the fault, and leaves the times of the last issuance as they are.
-func (f *Facts) newReport(fault *Fault, now time.Time) *Report {
+func (f reporter) newReport(fault *Fault, now time.Time) *Report {
 	r := &Report{Status: *f.Credential.Status.DeepCopy(), NotReady: fault, NotRenewable: fault}
 	r.Status.ObservedGeneration, r.Status.UnlistedUntil = f.Credential.Generation, unixOrNil(f.unlistedUntil(now))
 	return r
 }
 
-func (f *Facts) report(fault *Fault, now time.Time) *Report {
+func (f reporter) report(fault *Fault, now time.Time) *Report {
 	r := f.newReport(fault, now)
 	status, s := &r.Status, &f.Secret
-	if s.intact() && s.Tenure != Predecessor { // or else the Secret says nothing sure
+	if s.intact() && s.Ownership != Predecessor { // or else the Secret says nothing sure
 		if f.formerSecret() == "" {
 			status.SecretName = s.Name
 		}
 		status.KeyID, status.Revision = s.Receipt.KeyID, f.revision()
 		status.IssuedAt, status.ExpiresAt = unixOrNil(s.Receipt.IssuedAt), unixOrNil(s.Receipt.ExpiresAt)
-		if f.fulfilled() {
+		if f.matchesSpec() {
 			status.RenewalTime = unixOrNil(f.renewalTime().Unix())
 		}
 	}
@@ -53,7 +53,7 @@ func unixOrNil(seconds int64) *metav1.Time {
 
 // notReady returns why the Secret is not what the spec asks for, or nil. A fault that
 // only stops the next renewal leaves it ready until it expires.
-func (f *Facts) notReady(status *v1alpha1.SDCredentialStatus, fault *Fault, now time.Time) *Fault {
+func (f reporter) notReady(status *v1alpha1.SDCredentialStatus, fault *Fault, now time.Time) *Fault {
 	if fault == nil {
 		return nil
 	}
@@ -72,22 +72,22 @@ func (f *Facts) notReady(status *v1alpha1.SDCredentialStatus, fault *Fault, now 
 
 // usable reports whether a verifier would take the Secret's tokens, if they have not
 // expired, as what the spec asks for.
-func (f *Facts) usable(now time.Time) bool {
-	if !f.fulfilled() || f.Secret.Tenure == Predecessor || f.datedAhead(now) || f.Credential.Spec.State != v1alpha1.StateActive {
+func (f reporter) usable(now time.Time) bool {
+	if !f.matchesSpec() || f.Secret.Ownership == Predecessor || f.datedAhead(now) || f.Credential.Spec.State != v1alpha1.StateActive {
 		return false
 	}
 	if end := f.Secret.ChainEnd; !end.IsZero() && !now.Before(end) {
 		return false
 	}
 	t := f.heldToken()
-	return f.Secret.Receipt.Entry() == nil || t != nil && t.Stored && t.Status == statuslist.Valid && !t.Unvouched
+	return f.Secret.Receipt.Entry() == nil || t != nil && t.Stored && t.Status == statuslist.Valid && !t.ListOutdated
 }
 
-// unvouched returns why verifiers refuse tokens in use that are valid on record, or nil.
-func (f *Facts) unvouched(now time.Time) *Fault {
+// listOutdated returns why verifiers refuse tokens in use that are valid on record, or nil.
+func (f reporter) listOutdated(now time.Time) *Fault {
 	i := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool {
 		inUse := f.Secret.holds(&t) || f.ForPods() && t.IssuerKey == f.Key.Name
-		return inUse && t.Unvouched && t.Status == statuslist.Valid && t.ExpiresAt > now.Unix()
+		return inUse && t.ListOutdated && t.Status == statuslist.Valid && t.ExpiresAt > now.Unix()
 	})
 	if i < 0 {
 		return nil
@@ -96,10 +96,10 @@ func (f *Facts) unvouched(now time.Time) *Fault {
 		"the events of IssuerKey %s say why, and this is retried", f.Tokens[i].List, f.Tokens[i].IssuerKey)
 }
 
-// tendedElsewhere reports whether to leave a status to the install that watches the key. If there
+// managedElsewhere reports whether to leave a status to the install that watches the key. If there
 // is none, that shows when a renewal is overdue and the status does not say why. Pods have no
 // renewal time, so for them the other install shows by putting its status back.
-func (f *Facts) tendedElsewhere(now time.Time) (until time.Time, tended bool) {
+func (f reporter) managedElsewhere(now time.Time) (until time.Time, managed bool) {
 	status := &f.Credential.Status
 	renewable := meta.FindStatusCondition(status.Conditions, v1alpha1.ConditionRenewable)
 	if !f.Key.Unwatched || renewable == nil || renewable.ObservedGeneration != f.Credential.Generation {

@@ -12,7 +12,7 @@ import (
 
 // review gives each token the status that it should have, and says when the first
 // grace period ends. A record that it changes is no longer Stored.
-func (f *Facts) review(now time.Time) (tokens []ledger.Token, wakeAt time.Time) {
+func (f reviewer) review(now time.Time) (tokens []ledger.Token, wakeAt time.Time) {
 	tokens = slices.Clone(f.Tokens)
 	for i := range tokens {
 		t, before := &tokens[i], tokens[i]
@@ -26,7 +26,8 @@ func (f *Facts) review(now time.Time) (tokens []ledger.Token, wakeAt time.Time) 
 			t.Paused = f.Credential.Spec.State == v1alpha1.StateSuspended
 		}
 		graceEnd := f.judgeGrant(t, now)
-		if t.Status = f.statusOf(t, graceEnd, now); t.Status == statuslist.Revoked {
+		t.Status = f.statusOf(t, graceEnd, now)
+		if t.Status == statuslist.Revoked {
 			t.UngrantedAt, t.Paused = 0, false
 		} else if graceEnd.After(now) {
 			wakeAt = earliest(wakeAt, graceEnd)
@@ -40,7 +41,7 @@ func (f *Facts) review(now time.Time) (tokens []ledger.Token, wakeAt time.Time) 
 
 // statusOf revokes for three reasons only: the owner was deleted, its spec or annotation says
 // so, or the token's grace period has ended.
-func (f *Facts) statusOf(t *ledger.Token, graceEnd, now time.Time) statuslist.Status {
+func (f reviewer) statusOf(t *ledger.Token, graceEnd, now time.Time) statuslist.Status {
 	switch {
 	case f.ownerDeleted(t),
 		f.Presence == Present && f.Credential.Spec.State == v1alpha1.StateRevoked,
@@ -55,14 +56,14 @@ func (f *Facts) statusOf(t *ledger.Token, graceEnd, now time.Time) statuslist.St
 	return statuslist.Valid
 }
 
-func (f *Facts) ownerDeleted(t *ledger.Token) bool {
+func (f reviewer) ownerDeleted(t *ledger.Token) bool {
 	switch f.Presence {
 	case Deleting:
 		return true
 	case Absent:
 		return !t.Restoring
 	case Present:
-		return t.UID != f.Credential.UID && f.Secret.Tenure != Unread && !f.Key.HandsOff && !f.keyUnknown()
+		return t.UID != f.Credential.UID && f.Secret.Ownership != Unread && !f.Key.Unmanaged && !f.keyUnknown()
 	default:
 		return false
 	}
@@ -70,19 +71,19 @@ func (f *Facts) ownerDeleted(t *ledger.Token) bool {
 
 // keyUnknown reports that no receipt can be checked, so that a restored Secret cannot
 // yet prove what it holds.
-func (f *Facts) keyUnknown() bool {
-	return f.Key.Fault != nil && f.Secret.Receipt == nil && f.Secret.Tenure == Ownerless
+func (f reviewer) keyUnknown() bool {
+	return f.Key.Fault != nil && f.Secret.Receipt == nil && f.Secret.Ownership == Ownerless
 }
 
 // inherits reports whether an earlier object's token passes to this one, which is its
 // copy from a backup: either the list came from the backup too, or the Secret did and
 // holds a token of that object's.
-func (f *Facts) inherits(t *ledger.Token) bool {
+func (f reviewer) inherits(t *ledger.Token) bool {
 	s := &f.Secret
-	if f.Presence != Present || t.UID == f.Credential.UID || s.Tenure == Predecessor || s.Tenure == Unread || f.Key.HandsOff {
+	if f.Presence != Present || t.UID == f.Credential.UID || s.Ownership == Predecessor || s.Ownership == Unread || f.Key.Unmanaged {
 		return false
 	}
-	return t.Restoring || s.Tenure == Ownerless && f.holdsLiveToken()
+	return t.Restoring || s.Ownership == Ownerless && f.holdsLiveToken()
 }
 
 // holdsLiveToken reports whether the Secret's tokens are on record and unrevoked, or
@@ -101,7 +102,7 @@ func (f *Facts) heldToken() *ledger.Token {
 
 // judgeGrant keeps a token's Terms and UngrantedAt, and returns when it is to be revoked
 // for want of a grant, or zero.
-func (f *Facts) judgeGrant(t *ledger.Token, now time.Time) (graceEnd time.Time) {
+func (f reviewer) judgeGrant(t *ledger.Token, now time.Time) (graceEnd time.Time) {
 	grants := f.Grants[t.IssuerKey]
 	if grants == nil { // they are unknown, so nothing starts or ends
 		return time.Time{}
@@ -114,25 +115,29 @@ func (f *Facts) judgeGrant(t *ledger.Token, now time.Time) (graceEnd time.Time) 
 		t.Terms, t.UngrantedAt = *terms, 0
 		return time.Time{}
 	}
-	if t.UngrantedAt == 0 || t.UngrantedAt > now.Add(ledger.MaxSkew).Unix() {
-		t.UngrantedAt = now.Unix()
+	// The period starts by the later of the two clocks and ends by the earlier, so neither can cut it short.
+	if later := now.Add(max(f.Skew, 0)); t.UngrantedAt == 0 || t.UngrantedAt > later.Add(ledger.MaxSkew).Unix() {
+		t.UngrantedAt = later.Unix()
 	}
-	if f.cannotJudge(t) {
+	switch {
+	case f.cannotJudge(t):
 		return time.Time{}
+	case grants.Grace == 0:
+		return now
 	}
-	return time.Unix(t.UngrantedAt, 0).Add(grants.Grace)
+	return time.Unix(t.UngrantedAt, 0).Add(grants.Grace - min(f.Skew, 0))
 }
 
 // cannotJudge reports that what could speak for a token is out of reach. The token then stays
 // suspended until it can be judged.
-func (f *Facts) cannotJudge(t *ledger.Token) bool {
+func (f reviewer) cannotJudge(t *ledger.Token) bool {
 	switch f.Presence {
 	case Unseen: // only the rule is in question, and it needs the claims
 		return f.Grants[t.IssuerKey].Covers(f.Namespace, t.Terms)
 	case Absent: // the namespace, with its labels, may be yet to come back too
 		return t.Restoring
 	case Present:
-		return f.Secret.Tenure == Unread || f.Key.HandsOff && t.IssuerKey == f.Key.Name || f.awaitsSpec(t)
+		return f.Secret.Ownership == Unread || f.Key.Unmanaged && t.IssuerKey == f.Key.Name || f.awaitsSpec(t)
 	default:
 		return false
 	}
@@ -140,20 +145,20 @@ func (f *Facts) cannotJudge(t *ledger.Token) bool {
 
 // awaitsSpec reports that only the spec could tell what a token says, as for pods' tokens, and
 // that the spec is broken.
-func (f *Facts) awaitsSpec(t *ledger.Token) bool {
-	fault := f.Wish.Fault
-	return f.Wish.Request == nil && fault != nil && !f.Secret.Refused && t.Content == f.Secret.content() &&
+func (f reviewer) awaitsSpec(t *ledger.Token) bool {
+	fault := f.Desired.Fault
+	return f.Desired.Request == nil && fault != nil && !f.Secret.Refused && t.Content == f.Secret.content() &&
 		(fault.Reason == v1alpha1.ReasonInvalidSpec || fault.Reason == v1alpha1.ReasonSourceMissing)
 }
 
 // newTerms judges a token anew after its grant's rule has changed. Records hold no
 // claim, so only a token that says the same as the Secret's can pass.
-func (f *Facts) newTerms(t *ledger.Token) *grant.Terms {
+func (f reviewer) newTerms(t *ledger.Token) *grant.Terms {
 	switch {
 	case f.Presence != Present || f.Secret.content() == "" || t.Content != f.Secret.content() || t.IssuerKey != f.Secret.Receipt.Key():
 		return nil
-	case f.fulfilled():
-		return f.Wish.Terms
+	case f.matchesSpec():
+		return f.Desired.Terms
 	}
 	return f.Secret.Terms
 }
@@ -162,7 +167,7 @@ func (f *Facts) newTerms(t *ledger.Token) *grant.Terms {
 // their grant has changed, and the spec no longer says what they do.
 func (f *Facts) InDoubt() *ledger.Token {
 	t := f.heldToken()
-	if t == nil || t.Status == statuslist.Revoked || !f.Secret.intact() || f.fulfilled() ||
+	if t == nil || t.Status == statuslist.Revoked || !f.Secret.intact() || f.matchesSpec() ||
 		f.Grants[t.IssuerKey] == nil || f.Grants[t.IssuerKey].Upholds(f.Namespace, t.Terms) {
 		return nil
 	}

@@ -22,7 +22,8 @@ func (f *Facts) storedUnlistedUntil() (until int64) {
 		until = t.Unix()
 	}
 	if r := f.Secret.Receipt; r != nil {
-		if until = max(until, r.UnlistedUntil); r.Entry() == nil {
+		until = max(until, r.UnlistedUntil)
+		if r.Entry() == nil {
 			until = max(until, r.ExpiresAt)
 		}
 	}
@@ -30,7 +31,7 @@ func (f *Facts) storedUnlistedUntil() (until int64) {
 }
 
 // unlistedNote warns of a token that no status can stop, or is "".
-func (f *Facts) unlistedNote(now time.Time) string {
+func (f reporter) unlistedNote(now time.Time) string {
 	until := time.Unix(f.unlistedUntil(now), 0)
 	if !until.After(now) {
 		return ""
@@ -40,7 +41,7 @@ func (f *Facts) unlistedNote(now time.Time) string {
 }
 
 // stopped returns what spec.state does, or nil.
-func (f *Facts) stopped(now time.Time) *Fault {
+func (f reporter) stopped(now time.Time) *Fault {
 	state := f.Credential.Spec.State
 	switch note := f.unlistedNote(now); {
 	case state != v1alpha1.StateSuspended && state != v1alpha1.StateRevoked:
@@ -56,25 +57,25 @@ func (f *Facts) stopped(now time.Time) *Fault {
 }
 
 // listsOutOfReach reports that tokens were issued, and that this install cannot set their status.
-func (f *Facts) listsOutOfReach() bool {
+func (f reporter) listsOutOfReach() bool {
 	return (f.Key.Unwatched || f.Key.Unreadable) && len(f.Tokens) == 0 && f.Credential.Status.Revision > 0
 }
 
-func (f *Facts) unapplied(wish string) *Fault {
+func (f reporter) unapplied(request string) *Fault {
 	return Faultf(v1alpha1.ReasonIssuerNotReady, "%s, but its tokens still pass: their status list is in the namespace %s, which is not watched or cannot be read",
-		wish, f.Key.Name.Namespace)
+		request, f.Key.Name.Namespace)
 }
 
 // readyBecause reports whether the stored condition Ready has this reason.
-func (f *Facts) readyBecause(reason string) bool {
+func (f reporter) readyBecause(reason string) bool {
 	ready := meta.FindStatusCondition(f.Credential.Status.Conditions, v1alpha1.ConditionReady)
 	return ready != nil && ready.Reason == reason
 }
 
-// refusal returns why the wish cannot be signed, or nil. If that is for want of a grant,
+// refusal returns why the spec cannot be signed, or nil. If that is for want of a grant,
 // it adds what becomes of the tokens.
-func (f *Facts) refusal(now time.Time) *Fault {
-	fault := f.Wish.Fault
+func (f reporter) refusal(now time.Time) *Fault {
+	fault := f.Desired.Fault
 	if fault == nil || fault.Reason != v1alpha1.ReasonNotGranted {
 		return fault
 	}
@@ -92,7 +93,7 @@ func (f *Facts) refusal(now time.Time) *Fault {
 
 // reportDeleting is for an object that a finalizer keeps. It returns nil where another install
 // may have had the last word.
-func (f *Facts) reportDeleting(now time.Time) *Report {
+func (f reporter) reportDeleting(now time.Time) *Report {
 	fault := Faultf(v1alpha1.ReasonRevoked, "It is being deleted, which revokes its tokens; a finalizer holds it back")
 	switch note := f.unlistedNote(now); {
 	case f.listsOutOfReach() && f.readyBecause(v1alpha1.ReasonRevoked):

@@ -3,6 +3,7 @@ package integration
 import (
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	eventsv1 "k8s.io/api/events/v1"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -109,4 +111,31 @@ func TestAnUnwatchedTenantKeepsItsTokensUntilItsGrantGoes(t *testing.T) {
 	w.expect(sdjwt.Suspended, tokens...)
 	w.step(15 * time.Minute)
 	w.expect(sdjwt.Revoked, tokens...)
+}
+
+// The API server's clock is the real one here.
+func TestAClockThatIsWrongForAMomentEndsNoGracePeriod(t *testing.T) {
+	var offset atomic.Int64
+	w := newWorld(t, func(w *world) {
+		w.options.ServerNow = nil
+		w.options.Now = func() time.Time { return time.Now().Add(time.Duration(offset.Load())) }
+	})
+	w.addKey("grants: [{namespaces: [$tenant]}]")
+	token := w.issue("tenant/billing", "")
+	for _, wrong := range []time.Duration{-20 * time.Minute, 20 * time.Minute} {
+		offset.Store(int64(min(wrong, 0))) // one that is behind would start the period too early
+		w.patch(w.keyRef("corp"), "spec: {grants: null}")
+		w.await("tenant/billing", v1alpha1.ReasonNotGranted)
+		for _, next := range []time.Duration{wrong, 0} {
+			offset.Store(int64(next))
+			w.lookAgain()
+			if _, index := entryOf(token); must(w.servedList(token)).Get(int(index)) == statuslist.Revoked {
+				t.Fatalf("it is revoked when a clock that was off by %v is off by %v", wrong, next)
+			}
+		}
+		w.patch(w.keyRef("corp"), "spec: {grants: [{namespaces: [$tenant]}]}")
+		w.settle()
+		w.stepTo(time.Now()) // the verifier's
+		w.expect(valid, token)
+	}
 }

@@ -346,7 +346,7 @@ func TestAReplacedIssuerKeyWithAnOldRequestDoesNotReplaceADamagedKey(t *testing.
 }
 
 func TestAClockThatWasAheadCostsNoKeyAndDelaysNoRotation(t *testing.T) {
-	w := newWorld(t)
+	w := newWorld(t, func(w *world) { w.options.ServerNow = nil })
 	first := w.addKey("rotation: {every: 30h, publishAhead: 0s}").Status.ActiveKeyID
 	old := w.issue("billing", "duration: 24h")
 	second := w.rotateNow(first)

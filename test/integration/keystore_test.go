@@ -95,6 +95,8 @@ func TestAKeyMovesIntoAStoreRotatesThereAndMovesOut(t *testing.T) {
 		server.Rotate(name)
 		second := w.rotates(first, 2)
 		w.patch(w.keyRef("corp"), "spec: {keyStore: null}")
+		w.awaitRotatable(v1alpha1.ReasonRotationBlocked, "asking for a rotation")
+		w.annotate(w.keyRef("corp"), v1alpha1.AnnotationRotate, "1")
 		w.rotates(second, 3)
 		if w.awaitKey("corp", v1alpha1.ReasonKeyActive).Status.RemoteKey != "" || w.storedRing().Version != 1 || w.storeAvailable() != -1 {
 			w.Error("something of the store is left")

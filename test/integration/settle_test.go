@@ -92,6 +92,7 @@ func (w *world) settle() {
 	}
 	w.running.GetCache().WaitForCacheSync(w.Context())
 	w.eventually(func() error {
+		writes := w.api.count("")
 		idle, before := w.running.idle()
 		if !idle {
 			return errors.New("the controller finds no rest")
@@ -105,7 +106,9 @@ func (w *world) settle() {
 				}
 			}
 		}
-		if idle, after := w.running.idle(); !idle || !maps.Equal(before, after) {
+		idle, after := w.running.idle()
+		onlyResynced := w.resync != nil && w.api.count("") == writes
+		if !idle || !maps.Equal(before, after) && !onlyResynced {
 			return errors.New("the controller finds no rest")
 		}
 		return nil

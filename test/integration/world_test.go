@@ -82,7 +82,7 @@ func startWorld(t *testing.T, configure ...func(*world)) *world {
 	w.clock.Store(time.Now().Unix())
 	endpoints, metrics := must(net.Listen("tcp", "127.0.0.1:0")), must(net.Listen("tcp", "127.0.0.1:0"))
 	w.url, w.metricsURL = "http://"+endpoints.Addr().String(), "http://"+metrics.Addr().String()+"/metrics"
-	w.options = controllers.Options{PublicURL: w.url, Namespaces: []string{w.home, w.tenant}, Now: w.now}
+	w.options = controllers.Options{PublicURL: w.url, Namespaces: []string{w.home, w.tenant}, Now: w.now, ServerNow: w.now}
 	for _, change := range configure {
 		change(w)
 	}

@@ -203,10 +203,6 @@ spec:
                 - Secrets
                 - Pods
                 type: string
-                x-kubernetes-validations:
-                - message: a key signs for Secrets or for pods, never both; create
-                    another IssuerKey
-                  rule: self == oldSelf
               import:
                 description: Import takes the key from a Secret of yours, which is
                   never written to.
@@ -417,6 +413,14 @@ spec:
                       and stood back.
                     type: string
                 type: object
+              holders:
+                description: |-
+                  Holders is what the stored keys sign for. If an earlier release has dropped
+                  spec.holders, that may be set to this value again.
+                enum:
+                - Secrets
+                - Pods
+                type: string
               issuer:
                 description: Issuer is the iss claim of this key's credentials.
                 type: string
@@ -467,6 +471,13 @@ spec:
                 x-kubernetes-list-type: atomic
             type: object
         type: object
+        x-kubernetes-validations:
+        - fieldPath: .spec.holders
+          message: a key signs for Secrets or for pods, never both; create another
+            IssuerKey
+          rule: 'self.spec.holders == oldSelf.spec.holders || self.spec.holders ==
+            (has(oldSelf.status) && has(oldSelf.status.holders) ? oldSelf.status.holders
+            : ''Pods'')'
     served: true
     storage: true
     subresources:

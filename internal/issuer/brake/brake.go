@@ -18,15 +18,14 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/backoff"
 )
 
-const (
-	// One object takes burst writes at once, and after those one each interval.
-	burst    = 20
-	interval = time.Second
-
-	firstBackoff = 100 * time.Millisecond
-	maxBackoff   = time.Minute
+var (
+	// One object takes 20 writes at once, and after those one a second.
+	fights   = backoff.Policy{Free: 20, First: time.Second, Max: time.Second, Decay: time.Second}
+	failures = backoff.Policy{First: 100 * time.Millisecond, Max: time.Minute, Decay: 2 * time.Minute}
 )
 
 // ErrContested is why a write waits although none has failed.
@@ -49,13 +48,11 @@ type target struct {
 }
 
 type history struct {
-	// drained is when all past writes stop counting against the burst.
-	drained    time.Time
-	generation int64
+	writes     backoff.Streak
+	generation int64 // that those were made at
 
+	failures backoff.Streak
 	failure  error
-	failures int
-	retryAt  time.Time
 	version  string // of the object that could not be written
 }
 
@@ -92,10 +89,10 @@ func (c *Client) Held(object client.Object) error {
 // changed the object since it was refused.
 func (c *Client) held(t target, object client.Object) error {
 	h, now := c.histories[t], c.now()
-	if wait := h.retryAt.Sub(now); wait > 0 && h.version == object.GetResourceVersion() {
+	if wait := failures.Wait(h.failures, now); wait > 0 && h.version == object.GetResourceVersion() {
 		return &Error{h.failure, wait}
 	}
-	if wait := h.drained.Sub(now.Add((burst - 1) * interval)); wait > 0 && h.generation == object.GetGeneration() {
+	if wait := fights.Wait(h.writes, now); wait > 0 && h.generation == object.GetGeneration() {
 		c.Contested(t.kind)
 		return &Error{ErrContested, wait}
 	}
@@ -120,17 +117,17 @@ func (c *Client) write(ctx context.Context, object client.Object, status bool, d
 	now := c.now()
 	c.sweep(now)
 	h := c.histories[t]
-	if h.drained.Before(now) || h.generation != generation {
-		h.drained, h.generation = now, generation
+	if h.generation != generation {
+		h.writes = backoff.Streak{}
 	}
-	h.drained = h.drained.Add(interval)
+	writes := fights.Add(h.writes, now)
 	if err == nil || isRace(err) {
-		c.histories[t] = history{drained: h.drained, generation: generation}
+		c.histories[t] = history{writes: writes, generation: generation}
 		return err
 	}
-	wait := min(firstBackoff<<min(h.failures, 20), maxBackoff)
-	h.failure, h.failures, h.retryAt, h.version = err, h.failures+1, now.Add(wait), version
+	h = history{writes, generation, failures.Add(h.failures, now), err, version}
 	c.histories[t] = h
+	wait := failures.Wait(h.failures, now)
 	log.FromContext(ctx).Error(err, "A write failed", "kind", t.kind, "retryAfter", wait.String())
 	return &Error{err, wait}
 }
@@ -142,9 +139,45 @@ func isRace(err error) bool {
 
 // sweep forgets what no longer holds a write back.
 func (c *Client) sweep(now time.Time) {
-	if now.Sub(c.swept) < interval {
+	if now.Sub(c.swept) < time.Second {
 		return
 	}
 	c.swept = now
-	maps.DeleteFunc(c.histories, func(_ target, h history) bool { return h.drained.Before(now) && h.retryAt.Add(maxBackoff).Before(now) })
+	maps.DeleteFunc(c.histories, func(_ target, h history) bool { return fights.Over(h.writes, now) && failures.Over(h.failures, now) })
+}
+
+// Create implements [client.Writer].
+func (c *Client) Create(ctx context.Context, object client.Object, options ...client.CreateOption) error {
+	return c.write(ctx, object, false, func() error { return c.Client.Create(ctx, object, options...) })
+}
+
+// Update implements [client.Writer].
+func (c *Client) Update(ctx context.Context, object client.Object, options ...client.UpdateOption) error {
+	return c.write(ctx, object, false, func() error { return c.Client.Update(ctx, object, options...) })
+}
+
+// Patch implements [client.Writer].
+func (c *Client) Patch(ctx context.Context, object client.Object, patch client.Patch, options ...client.PatchOption) error {
+	return c.write(ctx, object, false, func() error { return c.Client.Patch(ctx, object, patch, options...) })
+}
+
+// Delete implements [client.Writer].
+func (c *Client) Delete(ctx context.Context, object client.Object, options ...client.DeleteOption) error {
+	return c.write(ctx, object, false, func() error { return c.Client.Delete(ctx, object, options...) })
+}
+
+// Status implements [client.StatusClient].
+func (c *Client) Status() client.SubResourceWriter { return statusWriter{c.Client.Status(), c} }
+
+type statusWriter struct {
+	client.SubResourceWriter
+	brake *Client
+}
+
+func (w statusWriter) Update(ctx context.Context, object client.Object, options ...client.SubResourceUpdateOption) error {
+	return w.brake.write(ctx, object, true, func() error { return w.SubResourceWriter.Update(ctx, object, options...) })
+}
+
+func (w statusWriter) Patch(ctx context.Context, object client.Object, patch client.Patch, options ...client.SubResourcePatchOption) error {
+	return w.brake.write(ctx, object, true, func() error { return w.SubResourceWriter.Patch(ctx, object, patch, options...) })
 }

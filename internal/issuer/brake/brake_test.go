@@ -56,7 +56,7 @@ func TestAFightIsSlowedUntilTheSpecIsEdited(t *testing.T) {
 		err = r.try(t, meta, false)
 		r.clock = r.clock.Add(10 * time.Millisecond)
 	}
-	if held, _ := errors.AsType[*Error](err); r.tries != burst+9 || !errors.Is(err, ErrContested) || held.Wait > interval {
+	if held, _ := errors.AsType[*Error](err); r.tries != fights.Free+9 || !errors.Is(err, ErrContested) || held.Wait > time.Second {
 		t.Errorf("ten seconds took %d writes, and ended with %v", r.tries, err)
 	}
 	r.clock = r.clock.Add(-10 * time.Millisecond)

@@ -1,23 +1,24 @@
 package fairqueue
 
 import (
+	"context"
+	"crypto/rand"
 	"slices"
 	"sync"
 
 	"k8s.io/apimachinery/pkg/types"
 )
 
-// Gates bound how many workers wait for one slow service, such as a key store. An object
+// Gates bound how many calls wait for one slow service, such as a key store. An object
 // that finds its gate full gives its worker back, and is woken when a place is kept for it.
 // Namespaces get those places in turn. Gates are safe for concurrent use.
 type Gates struct {
 	width int
-	wake  func(types.NamespacedName)
 
 	mu      sync.Mutex
 	gates   map[string]*gate
 	inside  map[types.NamespacedName]*gate
-	waiting map[types.NamespacedName]bool
+	waiting map[types.NamespacedName]func() // how to wake each
 }
 
 type gate struct {
@@ -26,16 +27,35 @@ type gate struct {
 	lines [][]types.NamespacedName
 }
 
-// NewGates returns gates with width places each. Whatever is passed to wake must be reconciled.
-func NewGates(width int, wake func(types.NamespacedName)) *Gates {
-	return &Gates{
-		width: width, wake: wake,
-		gates: map[string]*gate{}, inside: map[types.NamespacedName]*gate{}, waiting: map[types.NamespacedName]bool{},
+// NewGates returns gates with width places each.
+func NewGates(width int) *Gates {
+	return &Gates{width: width, gates: map[string]*gate{}, inside: map[types.NamespacedName]*gate{}, waiting: map[types.NamespacedName]func(){}}
+}
+
+// Wait is [Gates.Enter] for a request from a namespace, which has no worker to give back.
+func (l *Gates) Wait(ctx context.Context, name, namespace string) (leave func(), _ error) {
+	request, woken := types.NamespacedName{Namespace: namespace, Name: rand.Text()}, make(chan struct{})
+	leave = func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		delete(l.waiting, request)
+		l.leave(request)
+	}
+	if l.Enter(name, request, func() { close(woken) }) {
+		return leave, nil
+	}
+	select {
+	case <-woken:
+		return leave, nil
+	case <-ctx.Done():
+		leave()
+		return nil, ctx.Err()
 	}
 }
 
-// Enter reports whether an object has a place at the gate of this name. It never waits.
-func (l *Gates) Enter(name string, object types.NamespacedName) bool {
+// Enter reports whether an object has a place at the gate of this name. If not, wake is
+// called in its turn, and must lead to [Gates.Leave].
+func (l *Gates) Enter(name string, object types.NamespacedName, wake func()) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.gates[name] == nil {
@@ -50,8 +70,8 @@ func (l *Gates) Enter(name string, object types.NamespacedName) bool {
 	case in.taken < l.width:
 		in.taken, l.inside[object] = in.taken+1, in
 		return true
-	case !l.waiting[object]:
-		l.waiting[object] = true
+	case l.waiting[object] == nil:
+		l.waiting[object] = wake
 		in.join(object)
 	}
 	return false
@@ -73,10 +93,11 @@ func (l *Gates) leave(object types.NamespacedName) {
 	delete(l.inside, object)
 	for len(in.lines) > 0 {
 		next := in.next()
+		wake := l.waiting[next]
 		delete(l.waiting, next)
-		if l.inside[next] == nil { // or else it has found a place at another gate
+		if wake != nil && l.inside[next] == nil { // or else it has given up, or found a place at another gate
 			l.inside[next] = in
-			l.wake(next)
+			wake()
 			return
 		}
 	}
@@ -93,7 +114,8 @@ func (in *gate) join(object types.NamespacedName) {
 
 func (in *gate) next() types.NamespacedName {
 	line := in.lines[0]
-	if in.lines = in.lines[1:]; len(line) > 1 {
+	in.lines = in.lines[1:]
+	if len(line) > 1 {
 		in.lines = append(in.lines, line[1:])
 	}
 	return line[0]

@@ -1,37 +1,57 @@
 package fairqueue
 
 import (
+	"context"
+	"errors"
 	"slices"
-	"strings"
 	"testing"
-
-	"k8s.io/apimachinery/pkg/types"
+	"testing/synctest"
+	"time"
 )
 
 func TestAFullGateWakesItsObjectsInTurnAndStopsNoOther(t *testing.T) {
 	var woken []string
-	gates := NewGates(1, func(object types.NamespacedName) { woken = append(woken, object.String()) })
-	object := func(text string) types.NamespacedName {
-		namespace, name, _ := strings.Cut(text, "/")
-		return types.NamespacedName{Namespace: namespace, Name: name}
+	gates := NewGates(1)
+	enter := func(gate, object string) bool {
+		return gates.Enter(gate, name(object), func() { woken = append(woken, object) })
 	}
-	for i, name := range []string{"a/1", "a/2", "a/3", "a/2", "b/1", "b/moved"} {
-		if gates.Enter("vault", object(name)) != (i == 0) {
-			t.Fatalf("%s got the wrong answer", name)
+	for i, object := range []string{"a/1", "a/2", "a/3", "a/2", "b/1", "b/moved"} {
+		if enter("vault", object) != (i == 0) {
+			t.Fatalf("%s got the wrong answer", object)
 		}
 	}
-	if !gates.Enter("aws", object("b/moved")) {
+	if !enter("aws", "b/moved") {
 		t.Fatal("one gate stops another")
 	}
-	gates.Leave(object("a/3")) // it has no place
-	gates.Leave(object("a/1"))
-	if gates.Enter("vault", object("a/3")) || !gates.Enter("vault", object("a/2")) {
+	gates.Leave(name("a/3")) // it has no place
+	gates.Leave(name("a/1"))
+	if enter("vault", "a/3") || !enter("vault", "a/2") {
 		t.Fatal("the place was not kept for the object that was woken")
 	}
-	for _, name := range []string{"a/2", "b/1", "a/3"} { // the last two no longer need theirs
-		gates.Leave(object(name))
+	for _, object := range []string{"a/2", "b/1", "a/3"} { // the last two no longer need theirs
+		gates.Leave(name(object))
 	}
-	if !slices.Equal(woken, []string{"a/2", "b/1", "a/3"}) || !gates.Enter("vault", object("c/1")) {
+	if !slices.Equal(woken, []string{"a/2", "b/1", "a/3"}) || !enter("vault", "c/1") {
 		t.Errorf("woken: %v", woken)
 	}
+}
+
+func TestARequestSharesTheGateAndLeavesNoPlaceTakenWhenItGivesUp(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		gates := NewGates(1)
+		gates.Enter("vault", name("a/1"), nil)
+		impatient, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		if _, err := gates.Wait(impatient, "vault", "b"); !errors.Is(err, context.DeadlineExceeded) {
+			t.Fatalf("got %v", err)
+		}
+		time.AfterFunc(time.Second, func() { gates.Leave(name("a/1")) })
+		leave, err := gates.Wait(t.Context(), "vault", "c")
+		if err != nil || gates.Enter("vault", name("a/2"), func() {}) {
+			t.Fatalf("the place is not the request's: %v", err)
+		}
+		if leave(); !gates.Enter("vault", name("a/2"), nil) {
+			t.Error("the place was not passed on")
+		}
+	})
 }

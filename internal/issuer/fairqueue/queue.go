@@ -3,7 +3,6 @@
 package fairqueue
 
 import (
-	"container/heap"
 	"context"
 	"sync"
 	"time"
@@ -31,7 +30,8 @@ type Queue struct {
 	now   func() time.Time
 
 	mu     sync.Mutex
-	alarms alarms
+	alarms map[types.NamespacedName]time.Time
+	next   time.Time // no alarm is earlier
 	latest time.Time // the clock's last reading
 }
 
@@ -47,7 +47,7 @@ func New(name string, share int, now func() time.Time) *Queue {
 		TypedDelayingInterface: workqueue.NewTypedDelayingQueueWithConfig(workqueue.TypedDelayingQueueConfig[request]{Name: name, Queue: urgently{ready, order}}),
 		TypedRateLimiter:       workqueue.NewTypedItemExponentialFailureRateLimiter[request](10*time.Millisecond, time.Minute),
 		Name:                   name, Workers: workersPerShare * share,
-		ready: ready, order: order, now: now, alarms: alarms{byName: map[types.NamespacedName]*alarm{}},
+		ready: ready, order: order, now: now, alarms: map[types.NamespacedName]time.Time{},
 	}
 }
 
@@ -100,11 +100,13 @@ func (q *Queue) Idle() (idle bool, started int) {
 func (q *Queue) At(name types.NamespacedName, t time.Time) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if old := q.alarms.byName[name]; old != nil {
-		heap.Remove(&q.alarms, old.position)
+	if t.IsZero() {
+		delete(q.alarms, name)
+		return
 	}
-	if !t.IsZero() {
-		heap.Push(&q.alarms, &alarm{name: name, at: t.Round(0)})
+	q.alarms[name] = t.Round(0)
+	if t.Round(0).Before(q.next) {
+		q.next = t.Round(0)
 	}
 }
 
@@ -121,7 +123,16 @@ func (q *Queue) ring() {
 	now := q.now().Round(0) // without its monotonic part, which never goes back
 	setBack := now.Before(q.latest.Add(-time.Second))
 	q.latest = now
-	for len(q.alarms.heap) > 0 && (setBack || !now.Before(q.alarms.heap[0].at)) {
-		q.Later(heap.Pop(&q.alarms).(*alarm).name)
+	if !setBack && now.Before(q.next) {
+		return
+	}
+	q.next = now.Add(time.Hour)
+	for name, at := range q.alarms {
+		if setBack || !now.Before(at) {
+			delete(q.alarms, name)
+			q.Later(name)
+		} else if at.Before(q.next) {
+			q.next = at
+		}
 	}
 }

@@ -10,6 +10,7 @@ import (
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
+	"k8s.io/apimachinery/pkg/runtime"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
@@ -163,4 +164,14 @@ func (s *Set) Upholds(namespace Namespace, terms Terms) bool {
 	return slices.ContainsFunc(s.serving(namespace), func(g grant) bool {
 		return g.admits(terms.Types) && (g.rule == nil || g.ruleID == terms.Rule)
 	})
+}
+
+// SubjectOf returns what a grant's rule sees, which is made only if there is a rule.
+func SubjectOf(credential *v1alpha1.SDCredential, claims map[string]any, hidden []string) func() Subject {
+	return func() Subject {
+		bare := *credential
+		bare.APIVersion, bare.Kind, bare.Status = v1alpha1.GroupVersion.String(), "SDCredential", v1alpha1.SDCredentialStatus{}
+		object, _ := runtime.DefaultUnstructuredConverter.ToUnstructured(&bare) // a rule that reads nil refuses
+		return Subject{Claims: claims, Hidden: hidden, Object: object}
+	}
 }

@@ -114,7 +114,8 @@ func (r *Request) SignForPod(key *sdjwt.PrivateKey, published sdjwt.KeySet, now 
 	o.IssuedAt, o.ExpiresAt = r.Validity(now)
 	tokens = make([]string, len(holders))
 	for i := range holders {
-		if o.Holder = &holders[i]; r.issuer.HasStatus {
+		o.Holder = &holders[i]
+		if r.issuer.HasStatus {
 			o.Status = &statuses[i]
 		}
 		if tokens[i], err = r.signOne(claims, o, published, now); err != nil {
@@ -122,4 +123,13 @@ func (r *Request) SignForPod(key *sdjwt.PrivateKey, published sdjwt.KeySet, now 
 		}
 	}
 	return tokens, nil
+}
+
+// TryForPod signs a token that no one gets, to show that a pod would get one.
+func (r *Request) TryForPod(key *sdjwt.PrivateKey, published sdjwt.KeySet, now time.Time) error {
+	_, holder, err := newHolderKey()
+	if err == nil {
+		_, err = r.SignForPod(key, published, now, standInPod, []sdjwt.PublicKey{*holder}, []sdjwt.StatusReference{{URI: "https://trial.invalid"}})
+	}
+	return err
 }

@@ -48,7 +48,8 @@ func ChainOf(entries map[string][]byte) (digest string, end time.Time) {
 	certificates, _ := token.Certificates() // a damaged token has none
 	var chain [][]byte
 	for _, certificate := range certificates {
-		if chain = append(chain, certificate.Raw); end.IsZero() || certificate.NotAfter.Before(end) {
+		chain = append(chain, certificate.Raw)
+		if end.IsZero() || certificate.NotAfter.Before(end) {
 			end = certificate.NotAfter
 		}
 	}

@@ -2,6 +2,7 @@ package issuance
 
 import (
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
@@ -45,7 +46,8 @@ func (r *Request) Sign(key *sdjwt.PrivateKey, published sdjwt.KeySet, now time.T
 			return nil, err
 		}
 		files[mount.CredentialFile(i)] = []byte(token)
-		if size += len(token) + len(files[mount.HolderKeyFile(i)]); size > maxSecretSize {
+		size += len(token) + len(files[mount.HolderKeyFile(i)])
+		if size > maxSecretSize {
 			return nil, invalid("claims", "the Secret would be past the limit of 1 MiB; use fewer claims or decoys, or a smaller batchSize")
 		}
 	}
@@ -72,4 +74,16 @@ func newHolderKey() ([]byte, *sdjwt.PublicKey, error) {
 	}
 	jwk, err := key.JWK()
 	return jwk, new(key.Public()), err
+}
+
+// Signer returns key with the kid that the issuer's credentials and status lists carry.
+// Under a did:web that is the DID URL of the key's method, by which resolvers find it.
+// Receipts and objects keep the key's bare ID. A nil key stays nil.
+func (i Issuer) Signer(key *sdjwt.PrivateKey) *sdjwt.PrivateKey {
+	if key == nil || !strings.HasPrefix(i.Name, "did:web:") {
+		return key
+	}
+	named := *key
+	named.ID = i.Name + "#" + key.ID[strings.LastIndexByte(key.ID, '#')+1:]
+	return &named
 }

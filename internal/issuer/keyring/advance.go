@@ -39,6 +39,9 @@ type Wanted struct {
 	// longest token. A ring that could not be written, or was reverted, may know less.
 	Signing string
 	Signed  time.Duration
+	// Expiries say when the last token of a key expires, by its id. A key signs on while
+	// its retirement is being stored.
+	Expiries map[string]time.Time
 }
 
 // A Change is a step that [Ring.Advance] took.

@@ -4,14 +4,24 @@ package keyring
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
+)
+
+const (
+	// Entry holds the ring in its Secret.
+	Entry = "keyring.json"
+	// OwnerAnnotation says whose ring a Secret holds. It goes by name, so that
+	// the Secret outlives its IssuerKey and comes back to a restored one.
+	OwnerAnnotation = "sdjwt.dev/issuer-key"
 )
 
 // The stored layouts. A ring has the first one that can hold it, so that an earlier
@@ -218,4 +228,30 @@ func (r *Ring) LongestLeft(now time.Time) time.Duration {
 		seconds = max(seconds, key.Longest, key.KeepUntil-now.Unix())
 	}
 	return time.Duration(seconds) * time.Second
+}
+
+// ImportedKey gives key its algorithm and an id that depends on nothing else, so
+// that one key under two algorithms is two entries of a JWKS.
+func ImportedKey(key *sdjwt.PrivateKey, alg sdjwt.Algorithm) (*sdjwt.PrivateKey, error) {
+	usual, err := sdjwt.NewPrivateKey(key.Signer, "")
+	if err != nil {
+		return nil, err
+	}
+	imported, err := sdjwt.NewPrivateKey(key.Signer, cmp.Or(alg, key.Algorithm))
+	if err == nil && imported.Algorithm != usual.Algorithm {
+		imported.ID += "." + string(imported.Algorithm)
+	}
+	return imported, err
+}
+
+// thumbprint returns the part of a key id that names the key itself. The id may
+// be a DID URL, as in the tokens of the format ebsi.
+func thumbprint(id string) string {
+	own, _, _ := strings.Cut(id[strings.LastIndexByte(id, '#')+1:], ".")
+	return own
+}
+
+// Names reports whether one of ids names the key that has this id.
+func Names(ids []string, id string) bool {
+	return slices.ContainsFunc(ids, func(other string) bool { return thumbprint(other) == thumbprint(id) })
 }

@@ -16,6 +16,11 @@ func (a *advance) catchUp() {
 
 // finish notes the token that is about to be signed, and forgets what is of no more use.
 func (a *advance) finish() {
+	for _, key := range a.Keys {
+		if key.Stage == Retired {
+			key.KeepUntil = max(key.KeepUntil, a.wanted.Expiries[key.Public.ID].Unix())
+		}
+	}
 	if active := a.At(Active); active != nil {
 		active.Longest = max(active.Longest, seconds(a.wanted.Longest))
 	}

@@ -98,7 +98,8 @@ func parseEntry(item json.RawMessage) (e entry, err error) {
 		return e, errors.New("name: give one of lower-case letters, digits and dashes")
 	}
 	for _, field := range slices.Sorted(maps.Keys(members)) {
-		if e.kind = field; kinds[field] == nil {
+		e.kind = field
+		if kinds[field] == nil {
 			return e, fmt.Errorf("%s: there is no such field", field)
 		}
 	}

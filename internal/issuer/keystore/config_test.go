@@ -18,32 +18,36 @@ const (
 func TestAFaultyFileIsRefusedWithItsEntryAndField(t *testing.T) {
 	const start, at = "name: b, namespaces: [x], ", "address: 'https://127.0.0.1:1', "
 	for entry, want := range map[string]string{
-		"namespaces: [x], " + goodVault:                                  "name: give one",
-		"name: a, namespaces: [x], " + goodAWS:                           "name: an earlier entry",
-		"name: b, " + goodVault:                                          "namespaces: list those",
-		"name: b, namespaces: x, " + goodVault:                           "namespaces: it has the wrong type",
-		"name: b, namespaces: ['*'], " + goodVault:                       "namespaces[0]",
-		"name: b, namespace: [x], " + goodVault:                          "namespace: there is no such field",
-		start:                                                            "exactly one of awsKMS and vault",
-		start + goodVault + ", " + goodAWS:                               "exactly one of",
-		start + "prefix: ../, " + goodVault:                              "prefix:",
-		start + "prefix: aws/, " + goodAWS:                               "prefix:",
-		start + "prefix: a.b, " + goodAWS:                                "prefix:",
-		start + "vault: {tokenFile: /t}":                                 "vault.address",
-		start + "vault: {address: 'https://u:hunter2@h', tokenFile: /t}": "vault.address",
-		start + "vault: {" + at + "token: hunter2}":                      `vault: unknown field "token"`,
-		start + "vault: {" + at + "}":                                    "vault.tokenFile",
-		start + "vault: {" + at + "tokenFile: [hunter2]}":                "vault.tokenFile: it has the wrong type",
-		start + "vault: {" + at + "tokenFile: /t, login: {}}":            "vault.tokenFile",
-		start + "vault: {" + at + "tokenFile: /t, mount: a/../sys}":      "vault.mount",
-		start + "vault: {" + at + "tokenFile: /t, namespace: 'a b'}":     "vault.namespace",
-		start + "vault: {" + at + "tokenFile: /t, caFile: /absent}":      "vault.caFile",
-		start + "vault: {" + at + "tokenFile: /t, caFile: /dev/null}":    "vault.caFile: it holds no certificate",
-		start + "vault: {" + at + "login: {tokenFile: /t}}":              "vault.login.role",
-		start + "vault: {" + at + "login: {role: r}}":                    "vault.login.tokenFile",
-		start + "awsKMS: {endpoint: 'https://127.0.0.1:1'}":              "awsKMS.region",
-		start + "awsKMS: {region: eu-west-1, endpoint: kms}":             "awsKMS.endpoint",
-		"name: b, namespaces: [shop], prefix: sdjwt-team-, " + goodVault: "same key names as team-shop",
+		"namespaces: [x], " + goodVault:                                                            "name: give one",
+		"name: a, namespaces: [x], " + goodAWS:                                                     "name: an earlier entry",
+		"name: b, " + goodVault:                                                                    "namespaces: list those",
+		"name: b, namespaces: x, " + goodVault:                                                     "namespaces: it has the wrong type",
+		"name: b, namespaces: ['*'], " + goodVault:                                                 "namespaces[0]",
+		"name: b, namespace: [x], " + goodVault:                                                    "namespace: there is no such field",
+		start:                                                                                      "exactly one of awsKMS and vault",
+		start + goodVault + ", " + goodAWS:                                                         "exactly one of",
+		start + "prefix: ../, " + goodVault:                                                        "prefix:",
+		start + "prefix: aws/, " + goodAWS:                                                         "prefix:",
+		start + "prefix: a.b, " + goodAWS:                                                          "prefix:",
+		start + "vault: {tokenFile: /t}":                                                           "vault.address",
+		start + "vault: {address: 'https://u:hunter2@h', tokenFile: /t}":                           "vault.address",
+		start + "vault: {" + at + "token: hunter2}":                                                `vault: unknown field "token"`,
+		start + "vault: {" + at + "}":                                                              "vault.tokenFile",
+		start + "vault: {" + at + "tokenFile: [hunter2]}":                                          "vault.tokenFile: it has the wrong type",
+		start + "vault: {" + at + "tokenFile: /t, login: {}}":                                      "vault.tokenFile",
+		start + "vault: {" + at + "tokenFile: /t, mount: a/../sys}":                                "vault.mount",
+		start + "vault: {" + at + "tokenFile: /t, namespace: 'a b'}":                               "vault.namespace",
+		start + "vault: {" + at + "tokenFile: /t, caFile: /absent}":                                "vault.caFile",
+		start + "vault: {" + at + "tokenFile: /t, caFile: /dev/null}":                              "vault.caFile: it holds no certificate",
+		start + "vault: {" + at + "tokenFile: /t, certFile: /dev/null}":                            "give both this and vault.keyFile",
+		start + "vault: {" + at + "tokenFile: /t, certFile: /dev/null, keyFile: hunter2}":          "vault.keyFile: its file cannot be read",
+		start + "vault: {" + at + "tokenFile: /t, certFile: /dev/null, keyFile: /dev/null}":        "a certificate and its key in PEM",
+		start + "vault: {address: 'http://127.0.0.1:1', tokenFile: /t, certFile: /c, keyFile: /k}": "vault.certFile: it needs an address with https",
+		start + "vault: {" + at + "login: {tokenFile: /t}}":                                        "vault.login.role",
+		start + "vault: {" + at + "login: {role: r}}":                                              "vault.login.tokenFile",
+		start + "awsKMS: {endpoint: 'https://127.0.0.1:1'}":                                        "awsKMS.region",
+		start + "awsKMS: {region: eu-west-1, endpoint: kms}":                                       "awsKMS.endpoint",
+		"name: b, namespaces: [shop], prefix: sdjwt-team-, " + goodVault:                           "same key names as team-shop",
 	} {
 		_, err := keystore.Parse([]byte("- {name: a, namespaces: [team-shop], " + goodVault + "}\n- {" + entry + "}"))
 		if err == nil || !strings.HasPrefix(err.Error(), "entry 2 ") || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
@@ -80,7 +84,7 @@ func FuzzAFileThatIsAcceptedGivesNamesThatStayInTheirPath(f *testing.F) {
 	f.Add("prefix: a-, " + goodVault)
 	f.Add("prefix: a/, " + goodAWS)
 	f.Fuzz(func(t *testing.T, members string) {
-		if strings.Contains(members, "caFile") { // that would read any file
+		if regexp.MustCompile(`(ca|cert|key)File`).MatchString(members) { // that would read any file
 			return
 		}
 		stores, err := keystore.Parse([]byte("- {name: s, namespaces: [platform], " + members + "}"))

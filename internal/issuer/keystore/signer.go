@@ -7,6 +7,7 @@ import (
 	"crypto/ed25519"
 	"crypto/rsa"
 	"errors"
+	"fmt"
 	"io"
 
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -56,8 +57,19 @@ func (s signer) Sign(_ io.Reader, input []byte, options crypto.SignerOpts) ([]by
 		return signature, nil
 	case s.trial || errors.Is(err, ErrTooLong):
 		return nil, err
+	case len(input) > maxRawMessage && s.signsAShortMessage(options):
+		return nil, fmt.Errorf("%w: the key store %s signs short ones with Ed25519, and not this of %d bytes; hide large claims, or use ES256",
+			ErrTooLong, w.query.Store, len(input))
 	}
 	return nil, w.suspect(s.version.ID, err)
+}
+
+// signsAShortMessage tells a failure of one message from that of the key. Only with Ed25519 does
+// the store get more than a digest, so only there can one tenant's message be at fault.
+func (s signer) signsAShortMessage(options crypto.SignerOpts) bool {
+	s.trial = true
+	_, err := s.Sign(nil, statement(s.watch.name), options)
+	return err == nil
 }
 
 // verifies is strict about the salt of PSS, since options name its length.

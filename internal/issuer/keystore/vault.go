@@ -25,6 +25,8 @@ type vaultSettings struct {
 	Address   string      `json:"address"`
 	Mount     string      `json:"mount"`
 	CAFile    string      `json:"caFile"`
+	CertFile  string      `json:"certFile"`
+	KeyFile   string      `json:"keyFile"`
 	Namespace string      `json:"namespace"`
 	TokenFile string      `json:"tokenFile"`
 	Login     *vaultLogin `json:"login"`
@@ -60,6 +62,10 @@ func (s *vaultSettings) check() error {
 		return errors.New("vault.namespace: give a path such as teams/platform")
 	case s.CAFile != "" && !strings.HasPrefix(s.Address, "https:"):
 		return errors.New("vault.caFile: it needs an address with https")
+	case (s.CertFile == "") != (s.KeyFile == ""):
+		return errors.New("vault.certFile: give both this and vault.keyFile, or neither")
+	case s.CertFile != "" && !strings.HasPrefix(s.Address, "https:"):
+		return errors.New("vault.certFile: it needs an address with https")
 	case (s.TokenFile == "") == (login == nil):
 		return errors.New("vault.tokenFile: give either this or vault.login")
 	case login == nil:

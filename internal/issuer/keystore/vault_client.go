@@ -15,7 +15,7 @@ import (
 	"strings"
 	"sync"
 
-	"golang.org/x/sync/semaphore"
+	"golang.org/x/sync/singleflight"
 )
 
 // maxVaultAnswer has room for a key with some thousand versions.
@@ -25,48 +25,90 @@ const maxVaultAnswer = 8 << 20
 // for three calls, and takes a token from the environment unasked.
 type vaultClient struct {
 	vaultSettings
+	logins singleflight.Group
 
-	mu        sync.Mutex
-	authority []byte // what caFile held when http was made
-	http      *http.Client
+	mu    sync.Mutex
+	files tlsFiles // what http was made from
+	http  *http.Client
+	login loginState
+}
 
-	loggingIn *semaphore.Weighted // guards login, and can be waited for with a deadline
-	login     loginState
+// tlsFiles holds the text of caFile, certFile and keyFile.
+type tlsFiles struct{ authority, certificate, key string }
+
+func (f tlsFiles) config() (*tls.Config, error) {
+	config := new(tls.Config)
+	if f.authority != "" {
+		config.RootCAs = x509.NewCertPool()
+		if !config.RootCAs.AppendCertsFromPEM([]byte(f.authority)) {
+			return nil, errors.New("vault.caFile: it holds no certificate in PEM")
+		}
+	}
+	if f.certificate != "" {
+		pair, err := tls.X509KeyPair([]byte(f.certificate), []byte(f.key))
+		if err != nil {
+			return nil, fmt.Errorf("vault.certFile: with vault.keyFile it must be a certificate and its key in PEM: %w", err)
+		}
+		config.Certificates = []tls.Certificate{pair}
+	}
+	return config, nil
+}
+
+// readFile returns "" only for a field that is not given.
+func readFile(field, path string) (string, error) {
+	if path == "" {
+		return "", nil
+	}
+	text, err := os.ReadFile(path)
+	if err != nil { // the path is left out, since it may be a secret that was put in the wrong field
+		return "", fmt.Errorf("%s: its file cannot be read: %w", field, errors.Unwrap(err))
+	}
+	return string(text) + "\n", nil
 }
 
 func newVaultClient(s vaultSettings) (*vaultClient, error) {
-	c := &vaultClient{vaultSettings: s, loggingIn: semaphore.NewWeighted(1)}
+	c := &vaultClient{vaultSettings: s}
 	_, err := c.httpClient()
 	return c, err
 }
 
-// httpClient follows caFile, so that a new authority needs no restart.
-func (c *vaultClient) httpClient() (_ *http.Client, err error) {
-	var authority []byte
-	if c.CAFile != "" {
-		if authority, err = os.ReadFile(c.CAFile); err != nil {
-			return nil, fmt.Errorf("vault.caFile: %w", err)
-		}
+// httpClient follows the TLS files, so that a new authority or certificate needs no restart.
+func (c *vaultClient) httpClient() (*http.Client, error) {
+	authority, caErr := readFile("vault.caFile", c.CAFile)
+	certificate, certErr := readFile("vault.certFile", c.CertFile)
+	key, keyErr := readFile("vault.keyFile", c.KeyFile)
+	if err := cmp.Or(caErr, certErr, keyErr); err != nil {
+		return nil, err
 	}
+	files := tlsFiles{authority, certificate, key}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.http != nil && bytes.Equal(authority, c.authority) {
+	if c.http != nil && files == c.files {
 		return c.http, nil
 	}
+	config, err := files.config()
+	if err != nil {
+		return nil, err
+	}
 	transport := http.DefaultTransport.(*http.Transport).Clone()
-	transport.MaxIdleConnsPerHost = 32
+	transport.TLSClientConfig, transport.MaxIdleConnsPerHost = config, 32
 	// Without pings, HTTP/2 would stay on a connection whose other end is gone.
 	transport.HTTP2 = &http.HTTP2Config{SendPingTimeout: DefaultTimeout, PingTimeout: DefaultTimeout}
-	if c.CAFile != "" {
-		transport.TLSClientConfig = &tls.Config{RootCAs: x509.NewCertPool()}
-		if !transport.TLSClientConfig.RootCAs.AppendCertsFromPEM(authority) {
-			return nil, errors.New("vault.caFile: it holds no certificate in PEM")
-		}
-	}
 	// A redirect would carry the token to an address that the administrator never named.
 	stay := func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
-	c.authority, c.http = authority, &http.Client{Transport: transport, CheckRedirect: stay}
+	c.files, c.http = files, &http.Client{Transport: transport, CheckRedirect: stay}
 	return c.http, nil
+}
+
+// reconnect gives up a client's connections. They may lead to a node that is sealed or stuck, and
+// a balancer sends only new ones elsewhere.
+func (c *vaultClient) reconnect(client *http.Client) {
+	client.CloseIdleConnections()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.http == client {
+		c.http = nil
+	}
 }
 
 // call tries once more with a new token if Vault refuses the one that it has.
@@ -111,6 +153,9 @@ func (c *vaultClient) send(ctx context.Context, method, path, token, secret stri
 	if err == nil {
 		defer response.Body.Close()
 		body, err = io.ReadAll(io.LimitReader(response.Body, maxVaultAnswer))
+	}
+	if err != nil || response.StatusCode != http.StatusOK && response.StatusCode/100 != 4 {
+		c.reconnect(client)
 	}
 	switch {
 	case err != nil:

@@ -9,20 +9,19 @@ import (
 	"os"
 	"strings"
 	"time"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/backoff"
 )
 
-// The least time until the next login, while the last token has not expired. They keep a policy
-// that refuses, or a login that fails, from causing a login for each call.
-const (
-	pauseAfterLogin   = 2 * time.Second
-	pauseAfterFailure = 10 * time.Second
-)
+// logins spaces out logins while the last token has not expired, so that a policy that refuses, or
+// a login that fails, does not cause one for each call.
+var logins = backoff.Policy{First: 2 * time.Second, Max: 10 * time.Second}
 
 // A loginState is the last session, and how the last attempt at one has gone.
 type loginState struct {
 	vaultSession
 	failure error
-	nextAt  time.Time
+	tries   backoff.Streak
 }
 
 // A vaultSession is the result of a login. Its times are those of the process, since
@@ -44,13 +43,19 @@ func (c *vaultClient) token(ctx context.Context, refused string) (string, error)
 	if c.Login == nil {
 		return readToken("vault.tokenFile", c.TokenFile)
 	}
-	if err := c.loggingIn.Acquire(ctx, 1); err != nil {
-		return "", cmp.Or(networkCause(err), err)
-	}
-	defer c.loggingIn.Release(1)
-	last := &c.login
-	if due := last.token == refused || !last.within(2.0/3); !last.within(1) || due && time.Now().After(last.nextAt) {
-		c.renew(ctx)
+	last := c.lastLogin()
+	due := last.token == refused || !last.within(2.0/3)
+	if !last.within(1) || due && logins.Wait(last.tries, time.Now()) == 0 {
+		renewed := c.logins.DoChan("", func() (any, error) { c.renew(last.tries); return nil, nil })
+		if last.token != refused && last.within(1) {
+			return last.token, nil
+		}
+		select {
+		case <-renewed:
+			last = c.lastLogin()
+		case <-ctx.Done():
+			return "", fmt.Errorf("logging in: %w", cmp.Or(networkCause(ctx.Err()), ctx.Err()))
+		}
 	}
 	if last.failure != nil && (last.token == refused || !last.within(1)) {
 		return "", fmt.Errorf("logging in: %w", last.failure)
@@ -58,17 +63,27 @@ func (c *vaultClient) token(ctx context.Context, refused string) (string, error)
 	return last.token, nil
 }
 
-func (c *vaultClient) renew(ctx context.Context) {
-	if deadline, ok := ctx.Deadline(); ok && c.login.within(1) { // a login that hangs must leave time to use the last token
-		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, time.Until(deadline)/2)
-		defer cancel()
+func (c *vaultClient) lastLogin() loginState {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.login
+}
+
+// renew logs in, unless another call has tried that since these tries. It serves all calls, so it
+// ends with none of them.
+func (c *vaultClient) renew(tries backoff.Streak) {
+	if c.lastLogin().tries != tries {
+		return
 	}
-	if session, err := c.logIn(ctx); err != nil {
-		c.login.failure, c.login.nextAt = err, time.Now().Add(pauseAfterFailure)
-	} else {
-		c.login = loginState{vaultSession: session, nextAt: session.start.Add(pauseAfterLogin)}
+	ctx, cancel := context.WithTimeout(context.Background(), DefaultTimeout)
+	defer cancel()
+	session, err := c.logIn(ctx)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err == nil {
+		c.login = loginState{vaultSession: session}
 	}
+	c.login.failure, c.login.tries = err, logins.Add(c.login.tries, time.Now())
 }
 
 func (c *vaultClient) logIn(ctx context.Context) (vaultSession, error) {

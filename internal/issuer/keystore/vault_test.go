@@ -6,9 +6,12 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -150,4 +153,40 @@ func TestThrottlingIsBackedOffFrom(t *testing.T) {
 	}
 	toRefuse.Store(0)
 	must(issue(r.key()))
+}
+
+func TestTheClientCertificateIsShownAndFollowed(t *testing.T) {
+	vault, dir := vaultWithKey(t), t.TempDir()
+	proxy, authority := testserver.InFrontOf(t, vault.URL, func(http.ResponseWriter, *http.Request) bool { return false }), testserver.NewAuthority(t, nil)
+	proxy.TLS = &tls.Config{Certificates: []tls.Certificate{authority.Loopback(t)}, ClientAuth: tls.RequireAndVerifyClientCert, ClientCAs: authority.Pool()}
+	proxy.StartTLS()
+	testserver.NewAuthority(t, nil).WriteLoopback(t, dir)
+	write(t, dir+"/vault-ca.crt", string(authority.PEM()))
+	r := watch(t, fmt.Sprintf("vault: {address: %q, tokenFile: %q, caFile: %[3]s/vault-ca.crt, certFile: %[3]s/tls.crt, keyFile: %[3]s/tls.key}", proxy.URL, vault.TokenFile, dir), often)
+	r.await(keystore.Query{Owner: corp}, keystore.ErrUnavailable, "certificate")
+	authority.WriteLoopback(t, dir)
+	must(issue(r.key()))
+}
+
+// The balancer sends only new connections to the node that is well.
+func TestASealedNodeIsLeftForAnother(t *testing.T) {
+	vault, sealed := vaultWithKey(t), teststore.StartVault(t)
+	sealed.Write("sys/seal", teststore.Fields{})
+	var open sync.Map
+	var sealing atomic.Bool
+	toSealed := httputil.NewSingleHostReverseProxy(must(url.Parse(sealed.URL)))
+	balancer := testserver.InFrontOf(t, vault.URL, func(w http.ResponseWriter, r *http.Request) bool {
+		early, _ := open.LoadOrStore(r.RemoteAddr, !sealing.Load())
+		stuck := sealing.Load() && early.(bool)
+		if stuck {
+			toSealed.ServeHTTP(w, r)
+		}
+		return stuck
+	})
+	balancer.Start()
+	key := watch(t, strings.Replace(vault.Settings(), vault.URL, balancer.URL, 1), time.Hour).key()
+	sealing.Store(true)
+	if _, err := issue(key); err != nil {
+		t.Error(err)
+	}
 }

@@ -10,6 +10,7 @@ import (
 
 	"k8s.io/apimachinery/pkg/util/wait"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/backoff"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -71,32 +72,27 @@ func (w *watch) unavailable(cause error) error {
 // Only a whole interval without a failure ends the backoff, so a store that answers the
 // looks and throttles the work is not rushed again and again.
 func (w *watch) run(ctx context.Context) {
-	shortest := w.Interval / 20
-	backoff := shortest
-	for {
+	for failures := 0; ctx.Err() == nil; {
 		answer := w.look(w.last())
-		if w.set(answer); answer.Err == nil {
-			if !sleep(ctx, w.Interval, w.failed) && ctx.Err() == nil {
-				backoff = shortest
-				continue
-			}
+		w.set(answer)
+		if answer.Err == nil && w.staysWell(ctx) {
+			failures = 0
+			continue
 		}
-		if sleep(ctx, backoff, nil); ctx.Err() != nil {
-			return
-		}
-		backoff = min(2*backoff, w.Interval)
+		failures++
+		_ = backoff.Sleep(ctx, backoff.Pause(failures, w.Interval/20, w.Interval)) // the loop ends with ctx
 	}
 }
 
-// sleep waits for about d, and reports whether alarm has cut that short.
-func sleep(ctx context.Context, d time.Duration, alarm <-chan struct{}) (alarmed bool) {
+// staysWell waits for about an interval, unless a signature fails.
+func (w *watch) staysWell(ctx context.Context) bool {
 	select {
-	case <-alarm:
-		return true
+	case <-w.failed:
+		return false
 	case <-ctx.Done():
-	case <-time.After(wait.Jitter(d, 0.2)):
+	case <-time.After(wait.Jitter(w.Interval, 0.2)):
 	}
-	return false
+	return true
 }
 
 // look reads the public key. Until that version has signed real work, it also has the store
@@ -145,7 +141,6 @@ const attempts = 3
 func (w *watch) call(operation string, do func(context.Context) error) error {
 	ctx, cancel := context.WithTimeout(w.life, w.Timeout)
 	defer cancel()
-	pause := w.Timeout / 25
 	for attempt := 1; ; attempt++ {
 		start := time.Now()
 		err := do(ctx)
@@ -153,11 +148,7 @@ func (w *watch) call(operation string, do func(context.Context) error) error {
 		if err == nil || final(err) {
 			return err
 		}
-		if attempt < attempts {
-			sleep(ctx, pause, nil)
-			pause *= 4
-		}
-		if attempt == attempts || ctx.Err() != nil {
+		if attempt == attempts || backoff.Sleep(ctx, backoff.Pause(attempt, w.Timeout/12, w.Timeout)) != nil {
 			return w.unavailable(err)
 		}
 	}

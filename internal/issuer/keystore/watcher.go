@@ -131,7 +131,8 @@ func (w *Watcher) Keep(owner types.NamespacedName, queries ...Query) {
 			known.stop()
 		}
 	}
-	if w.watches[owner] = kept; kept == nil {
+	w.watches[owner] = kept
+	if kept == nil {
 		delete(w.watches, owner)
 	}
 }

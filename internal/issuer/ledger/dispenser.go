@@ -1,12 +1,10 @@
 package ledger
 
 import (
-	"context"
+	"cmp"
 	"errors"
 	"slices"
 	"time"
-
-	"golang.org/x/sync/semaphore"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -32,101 +30,111 @@ const (
 // A Dispenser hands out one owner's entries from blocks that are stored ahead, so that few
 // tokens cost a write. Only this process knows which are unused, so none is used twice.
 type Dispenser struct {
-	ledger *Ledger
-	turn   *semaphore.Weighted
+	ledger *Ledger // whose lock guards the rest
 
 	size       int
-	order      Order // that the block was reserved for
-	block      Token
-	unused     []sdjwt.StatusReference // the end of the block
+	order      Order   // that the block was reserved for
+	block      *record // nil if there is none
+	used       int     // of its entries
 	returned   []sdjwt.StatusReference
 	lastExpiry int64 // of the tokens that got entries of the block
 }
 
 // NewDispenser returns a dispenser that has no block yet.
-func (l *Ledger) NewDispenser() *Dispenser {
-	return &Dispenser{ledger: l, turn: semaphore.NewWeighted(1), size: minBlock}
-}
+func (l *Ledger) NewDispenser() *Dispenser { return &Dispenser{ledger: l, size: minBlock} }
 
-// Take returns entries that are stored and valid, and were never handed out before.
-func (d *Dispenser) Take(ctx context.Context, order Order) ([]sdjwt.StatusReference, error) {
-	if err := d.turn.Acquire(ctx, 1); err != nil {
-		return nil, err
-	}
-	defer d.turn.Release(1)
+// ErrNotStored says that a block waits for its write. The owner is told when that has ended,
+// and the block serves a later order however long that takes.
+var ErrNotStored = errors.New("the status list has yet to be stored")
+
+// Take returns entries that are stored and valid, and were never handed out before. It never waits.
+func (d *Dispenser) Take(order Order) (taken []sdjwt.StatusReference, _ error) {
+	d.ledger.mu.Lock()
+	defer d.ledger.mu.Unlock()
 	if !d.serves(order) {
-		if len(d.unused) >= order.Count {
+		if d.block != nil && d.unused() >= order.Count {
 			d.size = max(d.size/2, minBlock)
 		}
 		d.finish()
-		if err := d.refill(ctx, order); err != nil {
+		if err := d.refill(order); err != nil {
 			return nil, err
 		}
 	}
-	var taken []sdjwt.StatusReference
-	if len(d.returned) >= order.Count {
-		taken, d.returned = d.returned[:order.Count], d.returned[order.Count:]
-	} else {
-		taken, d.unused = d.unused[:order.Count], d.unused[order.Count:]
+	if !d.block.stored() {
+		return nil, cmp.Or(d.block.list.pace.failure, ErrNotStored)
 	}
-	if d.lastExpiry = max(d.lastExpiry, order.ExpiresAt); len(d.unused) < order.Count {
+	if len(d.returned) >= order.Count {
+		taken, d.returned = slices.Clone(d.returned[:order.Count]), d.returned[order.Count:]
+	} else {
+		taken = references(d.block.list.uri, d.block.Indices[d.used:][:order.Count])
+		d.used += order.Count
+	}
+	d.lastExpiry = max(d.lastExpiry, order.ExpiresAt)
+	if d.unused() < order.Count {
 		d.size = min(d.size*2, maxBlock)
 		d.finish()
 	}
-	return slices.Clone(taken), nil
+	return taken, nil
 }
 
 // Return takes back entries that no token got, so that failing to sign uses up next to nothing.
 func (d *Dispenser) Return(entries []sdjwt.StatusReference) {
-	if len(entries) == 0 || !d.turn.TryAcquire(1) {
-		return
-	}
-	defer d.turn.Release(1)
-	if entries[0].URI == d.block.URI && slices.Contains(d.block.Indices, entries[0].Index) {
+	d.ledger.mu.Lock()
+	defer d.ledger.mu.Unlock()
+	if len(entries) > 0 && d.block != nil && entries[0].URI == d.block.list.uri && slices.Contains(d.block.Indices, entries[0].Index) {
 		d.returned = append(d.returned, entries...)
 	}
 }
 
+func (d *Dispenser) unused() int { return len(d.block.Indices) - d.used }
+
+// onRecord reports whether the block has not been forgotten, alone or with its list.
+func (d *Dispenser) onRecord() bool {
+	return d.block != nil && d.ledger.find(d.order.Key, d.block.Entry) == d.block
+}
+
 func (d *Dispenser) serves(order Order) bool {
-	if len(d.unused) < order.Count || order.ExpiresAt > d.block.ExpiresAt || order.Key != d.order.Key || order.Owner != d.order.Owner ||
+	if !d.onRecord() || d.unused() < order.Count || order.ExpiresAt > d.block.ExpiresAt || order.Key != d.order.Key || order.Owner != d.order.Owner ||
 		order.Content != d.order.Content || order.Rule != d.order.Rule || !slices.Equal(order.Types, d.order.Types) {
 		return false
 	}
-	t, ok := d.ledger.Token(order.Key, d.block.Entry)
-	return ok && t.Stored && t.Status == statuslist.Valid && t.UID == order.Owner.UID
+	t, ours := d.ledger.tokenOf(d.block, d.ledger.Now())
+	return ours && t.Status == statuslist.Valid && t.UID == order.Owner.UID
 }
 
-// blockFor returns the order for a block that serves a whole number of orders like this one.
-func (d *Dispenser) blockFor(order Order) Order {
+// refill reserves a block that serves a whole number of orders like this one, or else this one alone.
+func (d *Dispenser) refill(order Order) (err error) {
 	l := d.ledger
-	size := min(max(d.size, minOrders*order.Count), l.NamespaceCap/blockShare, l.ListCapacity)
-	order.Count *= max(size/order.Count, 1)
-	duration := max(order.ExpiresAt-l.Now().Unix(), 0)
-	order.ExpiresAt += min(blockDurations*duration, int64(maxBlockUse/time.Second))
-	return order
-}
-
-func (d *Dispenser) refill(ctx context.Context, order Order) (err error) {
-	l, wanted := d.ledger, d.blockFor(order)
-	d.block, err = l.ReserveBlock(ctx, wanted)
-	if _, full := errors.AsType[*CapError](err); full && wanted.Count > order.Count {
-		d.block, err = l.ReserveBlock(ctx, order)
+	if in := l.open[order.Key]; in != nil && in.pace.failure != nil {
+		return in.pace.failure
 	}
-	if err == nil && d.block.Status != statuslist.Valid {
-		return ErrStopped
+	single := order
+	single.Content = Named(order.Content)
+	block := single
+	block.Count *= max(min(max(d.size, minOrders*order.Count), l.NamespaceCap/blockShare, l.ListCapacity)/order.Count, 1)
+	block.ExpiresAt += min(blockDurations*max(order.ExpiresAt-l.Now().Unix(), 0), int64(maxBlockUse/time.Second))
+	if d.block, err = l.take(block); err != nil {
+		single.ExpiresAt = block.ExpiresAt // it too must outlast its write
+		if d.block, err = l.take(single); err != nil {
+			return err
+		}
 	}
-	d.order, d.unused, d.lastExpiry = order, d.block.References(), 0
-	return err
+	d.order, d.block.list.pace.urgent = order, true
+	d.block.touch()
+	l.ListChanged(d.block.list.name)
+	return nil
 }
-
-// ErrStopped says that an owner's tokens were suspended or revoked while a block was stored.
-var ErrStopped = errors.New("the SDCredential's tokens were stopped meanwhile")
 
 // finish cuts a block's record down to the tokens that it got, so that it counts against the
 // cap no longer than they do. That is worth no write of its own.
 func (d *Dispenser) finish() {
-	if d.lastExpiry != 0 {
-		d.ledger.trim(&d.block, len(d.block.Indices)-len(d.unused), d.lastExpiry)
+	switch r := d.block; {
+	case !d.onRecord():
+	case d.used == 0:
+		d.ledger.giveUp(r)
+	default:
+		d.ledger.counts[r.owner.Namespace] -= d.unused()
+		r.Indices, r.ExpiresAt = r.Indices[:d.used], d.lastExpiry
 	}
-	d.block, d.unused, d.returned, d.lastExpiry = Token{}, nil, nil, 0
+	d.block, d.used, d.returned, d.lastExpiry = nil, 0, nil, 0
 }

@@ -22,7 +22,7 @@ func FuzzStoredRecordsStayInsideTheirList(f *testing.F) {
 		writer.Close()
 		ignore := func(types.NamespacedName) {}
 		l := New(Options{Now: func() time.Time { return time.Unix(1, 0) }, ListChanged: ignore, OwnerChanged: ignore,
-			Key: func(types.NamespacedName) Key { return Key{Standing: Managed} }})
+			Key: func(types.NamespacedName) Key { return Key{Management: Managed} }})
 		l.merge(&v1alpha1.StatusList{ObjectMeta: metav1.ObjectMeta{UID: "u"}, Spec: v1alpha1.StatusListSpec{Version: Version, Statuses: statuslist.New(16).Encode(), Records: records.Bytes()}})
 
 		for owner := range l.byOwner {

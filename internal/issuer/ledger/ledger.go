@@ -28,13 +28,15 @@ type Options struct {
 	Live      client.Reader
 	PublicURL string
 	Now       func() time.Time
+	// ServerNow is the API server's clock. If nil, that is read from the stamps on writes.
+	ServerNow func() time.Time
 
 	// ListCapacity is the most tokens in a list, which has twice as many entries.
 	ListCapacity int
 	// NamespaceCap is the most unexpired tokens of a namespace.
 	NamespaceCap int
 
-	// Key returns what is known of an IssuerKey.
+	// Key returns what is known of an IssuerKey. Like AllSeen, it must not wait.
 	Key func(types.NamespacedName) Key
 	// AllSeen reports whether this process could read any receipt of an IssuerKey: it knows
 	// the public keys, and can read every namespace that the grants name.
@@ -45,13 +47,13 @@ type Options struct {
 	ListChanged, OwnerChanged, OwnerServed func(types.NamespacedName)
 }
 
-// A Standing is this process's relation to an IssuerKey.
-type Standing int
+// A Management is this process's relation to an IssuerKey.
+type Management int
 
-// The standings.
+// The kinds of management.
 const (
 	// Pending: the key exists, and has yet to be read. Its lists wait.
-	Pending Standing = iota
+	Pending Management = iota
 	// Foreign: another install manages the key and its lists.
 	Foreign
 	// Absent: there is no such key. Its lists take revocations, unsigned.
@@ -62,14 +64,14 @@ const (
 
 // A Key is what a list needs of its IssuerKey.
 type Key struct {
-	Standing Standing
-	UID      types.UID
-	Signer   *sdjwt.PrivateKey // nil if it cannot sign
+	Management Management
+	UID        types.UID
+	Signer     *sdjwt.PrivateKey // nil if it cannot sign
 	// Longest is how long one of its tokens can still be valid.
 	Longest time.Duration
 }
 
-func (k Key) ours() bool { return k.Standing == Managed || k.Standing == Absent }
+func (k Key) ours() bool { return k.Management == Managed || k.Management == Absent }
 
 // An Owner is an SDCredential.
 type Owner struct {
@@ -82,7 +84,7 @@ type Owner struct {
 type Ledger struct {
 	Options
 
-	loading sync.Mutex
+	loading sync.Once
 	loaded  atomic.Bool
 
 	mu      sync.Mutex
@@ -114,10 +116,12 @@ func (l *Ledger) add(in *list, owner Owner, entry Entry) *record {
 func (l *Ledger) remove(r *record) {
 	name := r.owner.NamespacedName
 	delete(r.list.records, r.Indices[0])
-	if l.byOwner[name] = slices.DeleteFunc(l.byOwner[name], func(other *record) bool { return other == r }); len(l.byOwner[name]) == 0 {
+	l.byOwner[name] = slices.DeleteFunc(l.byOwner[name], func(other *record) bool { return other == r })
+	if len(l.byOwner[name]) == 0 {
 		delete(l.byOwner, name)
 	}
-	if l.counts[name.Namespace] -= len(r.Indices); l.counts[name.Namespace] == 0 {
+	l.counts[name.Namespace] -= len(r.Indices)
+	if l.counts[name.Namespace] == 0 {
 		delete(l.counts, name.Namespace)
 	}
 }
@@ -130,7 +134,6 @@ func (l *Ledger) forget(s *list) {
 		l.remove(r)
 	}
 	delete(l.lists, s.name)
-	s.announce()
 }
 
 // stopFilling ends the handing out of a list's indices.
@@ -142,7 +145,8 @@ func (l *Ledger) stopFilling(s *list) {
 }
 
 func (l *Ledger) close(s *list) {
-	if l.stopFilling(s); !s.closed {
+	l.stopFilling(s)
+	if !s.closed {
 		s.closed = true
 		s.changes++
 	}

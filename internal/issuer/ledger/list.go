@@ -38,17 +38,17 @@ type record struct {
 	Hold
 	owner Owner
 
-	list    *list
-	spare   *Spare // nil once a token has the entry
-	changed uint64 // the list's count of changes when this last changed
+	list        *list
+	reservation *Reservation // nil once a token has the entry
+	changed     uint64       // the list's count of changes when this last changed
 }
 
 func (r *record) status() statuslist.Status { return r.list.statuses.Get(r.Indices[0]) }
 
 func (r *record) stored() bool { return r.list.exists() && r.changed <= r.list.saved }
 
-// unvouched reports whether verifiers refuse the tokens because of the signed list alone.
-func (r *record) unvouched() bool {
+// listOutdated reports whether verifiers refuse the tokens because of the signed list alone.
+func (r *record) listOutdated() bool {
 	s := r.list
 	return s.lapsed || s.signed != nil && s.signed.Check(r.Indices[0]) != nil
 }
@@ -82,10 +82,7 @@ type list struct {
 	// partial says that tokens may have entries that are not on record.
 	partial bool
 
-	// keyUID and ownUID are those that the IssuerKey and the StatusList had when the
-	// list was last written. If both are new, the two come from a backup.
-	keyUID, ownUID types.UID
-	restoredAt     int64
+	origin
 
 	free   []int // indices yet to hand out; only in a list that this process created
 	weight int   // about the bytes of all records made
@@ -95,7 +92,21 @@ type list struct {
 	// until it is stored, since this copy of the list may prove to lack the latest records.
 	sealing bool
 
-	meta     metav1.ObjectMeta // of the stored object; zero if there is none
+	storedList
+	changes, saved uint64 // counts of changes made and written
+	pace           pace
+}
+
+// An origin has the UIDs that the IssuerKey and the StatusList had when the list was last written.
+// If both are new, the two come from a backup.
+type origin struct {
+	keyUID, ownUID types.UID
+	restoredAt     int64
+}
+
+// A storedList is what the API server holds of a list.
+type storedList struct {
+	meta     metav1.ObjectMeta // zero if it holds nothing
 	token    string
 	signedAt time.Time
 	// signed holds the token's statuses while they are behind the stored ones, and else is nil.
@@ -103,10 +114,6 @@ type list struct {
 	// lapsed says that the token has expired, and damaged that the stored statuses are not
 	// as this process would write them.
 	lapsed, damaged bool
-
-	changes, saved uint64 // counts of changes made and written
-	pace           pace
-	outcome        chan struct{} // closed after the next write, or its failure
 }
 
 func (s *list) exists() bool { return s.meta.UID != "" }
@@ -114,7 +121,7 @@ func (s *list) exists() bool { return s.meta.UID != "" }
 // dormant reports that a list is not stored and is not going to be, unless its key
 // comes back or the clock is corrected.
 func (s *list) dormant(key Key, now time.Time) bool {
-	return !s.exists() && (key.Standing == Absent || now.Unix() >= s.lastExpiry)
+	return !s.exists() && (key.Management == Absent || now.Unix() >= s.lastExpiry)
 }
 
 // restoring reports that owners may be yet to come back from a backup, with new UIDs.
@@ -126,12 +133,12 @@ func (s *list) restoreEnd() time.Time { return time.Unix(s.restoredAt, 0).Add(Re
 
 // adopt ties a list to the key that is there now, and starts or ends a restore's grace
 // period. It reports whether the owners need a new look.
-func (s *list) adopt(key Key, now time.Time) (changed bool) {
+func (s *list) adopt(key Key, now, surely time.Time) (changed bool) {
 	moved := s.exists() && s.ownUID != s.meta.UID
 	switch {
 	case moved && s.keyUID != key.UID, s.restoredAt > now.Unix():
 		s.restoredAt, s.inherited, changed = now.Unix(), true, true
-	case s.restoredAt != 0 && !now.Before(s.restoreEnd()):
+	case s.restoredAt != 0 && !surely.Before(s.restoreEnd()):
 		s.restoredAt, changed = 0, true
 	}
 	if changed || moved || s.keyUID != key.UID {
@@ -173,10 +180,12 @@ func (s *list) holds(indices []int) bool {
 	return len(indices) > 0 && !slices.ContainsFunc(indices, func(i int) bool { return i < 0 || i >= s.statuses.Len() })
 }
 
-// announce wakes those who wait for a write.
-func (s *list) announce() {
-	if s.outcome != nil {
-		close(s.outcome)
-		s.outcome = nil
+// inGrace reports whether a token of the list waits for a grant to come back.
+func (s *list) inGrace() bool {
+	for _, r := range s.records {
+		if r.UngrantedAt != 0 {
+			return true
+		}
 	}
+	return false
 }

@@ -38,13 +38,14 @@ func (l *Ledger) Maintain(ctx context.Context, name types.NamespacedName, admit 
 		return Outcome{}, err
 	}
 	key, now, outcome := l.Key(s.key), l.Now(), Outcome{Key: s.key}
-	if l.noteRead(s, err, now, &outcome); err != nil {
+	l.noteRead(s, err, now, &outcome)
+	if err != nil {
 		return outcome, nil
 	}
-	if key.Standing == Foreign {
+	if key.Management == Foreign {
 		return Outcome{}, l.handOver(ctx, s)
 	}
-	if key.Standing == Pending {
+	if key.Management == Pending {
 		return Outcome{}, nil
 	}
 	if l.dueToSettle(s, key, now) {
@@ -61,12 +62,14 @@ func (l *Ledger) Maintain(ctx context.Context, name types.NamespacedName, admit 
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.prune(s, now); l.lists[name] != s {
+	l.prune(s, now)
+	if l.lists[name] != s {
 		return outcome, nil
 	}
 	l.noteLapse(s, key.Signer == nil || outcome.Failure != nil, now)
 	outcome.Next = now.Add(ResignAfter)
-	for _, t := range []time.Time{s.signedAt.Add(ResignAfter), s.signedAt.Add(Validity), s.restoreEnd(), time.Unix(s.lastExpiry, 0)} {
+	lag := now.Sub(l.surely(now))
+	for _, t := range []time.Time{s.signedAt.Add(ResignAfter), s.signedAt.Add(Validity), s.restoreEnd().Add(lag), time.Unix(s.lastExpiry, 0).Add(lag)} {
 		if t.After(now) && t.Before(outcome.Next) {
 			outcome.Next = t
 		}
@@ -102,7 +105,8 @@ func (l *Ledger) noteLapse(s *list, stuck bool, now time.Time) {
 func (l *Ledger) handOver(ctx context.Context, s *list) error {
 	l.mu.Lock()
 	inUse := s.free != nil || s.changes > s.saved || !s.exists()
-	if s.inherited = true; inUse {
+	s.inherited = true
+	if inUse {
 		l.forget(s)
 	}
 	l.mu.Unlock()
@@ -115,12 +119,12 @@ func (l *Ledger) handOver(ctx context.Context, s *list) error {
 // dueToSettle reports whether to close a list that an earlier process left open. One
 // with partial records waits until every Secret that could complete them can be read.
 func (l *Ledger) dueToSettle(s *list, key Key, now time.Time) bool {
-	if key.Standing != Managed {
+	if key.Management != Managed {
 		return false
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if s.adopt(key, now) {
+	if s.adopt(key, now, l.surely(now)) {
 		l.wakeOwners(s)
 	}
 	return s.inherited && !s.closed && s.restoredAt == 0 && (l.AllSeen(s.key) || key.Signer != nil && !s.partial)
@@ -141,7 +145,8 @@ func (l *Ledger) settle(s *list, key Key, now time.Time) {
 func (l *Ledger) servedOut(s *list, key Key, now time.Time) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	abandoned := key.Standing == Absent && !now.Before(s.signedAt.Add(Validity)) && !now.Before(s.meta.CreationTimestamp.Add(Validity))
+	now = l.surely(now)
+	abandoned := key.Management == Absent && !now.Before(s.signedAt.Add(Validity)) && !now.Before(s.meta.CreationTimestamp.Add(Validity))
 	if now.Unix() < s.lastExpiry || s.partial && !abandoned || !s.closed && s.restoredAt != 0 {
 		return false
 	}
@@ -152,7 +157,7 @@ func (l *Ledger) servedOut(s *list, key Key, now time.Time) bool {
 // prune forgets the records that no verifier accepts any more, and with the last of
 // them a list that is no longer stored.
 func (l *Ledger) prune(s *list, now time.Time) {
-	past := l.server.surely(now).Add(-maxLeeway).Unix()
+	past := l.surely(now).Add(-maxLeeway).Unix()
 	for _, r := range s.records {
 		if r.ExpiresAt <= past {
 			l.remove(r)

@@ -18,19 +18,16 @@ func (l *Ledger) Load(ctx context.Context) error {
 	if l.loaded.Load() {
 		return nil
 	}
-	l.loading.Lock()
-	defer l.loading.Unlock()
-	if l.loaded.Load() {
-		return nil
-	}
 	var lists v1alpha1.StatusListList
-	if err := l.Client.List(ctx, &lists); err != nil {
+	if err := l.Client.List(ctx, &lists, client.UnsafeDisableDeepCopy); err != nil {
 		return err
 	}
-	for i := range lists.Items {
-		l.merge(&lists.Items[i])
-	}
-	l.loaded.Store(true)
+	l.loading.Do(func() {
+		for i := range lists.Items {
+			l.merge(&lists.Items[i])
+		}
+		l.loaded.Store(true)
+	})
 	return nil
 }
 
@@ -77,7 +74,6 @@ func (l *Ledger) reload(ctx context.Context, name types.NamespacedName) error {
 	if s := l.lists[name]; s != nil && s.exists() {
 		s.meta = metav1.ObjectMeta{}
 		s.pace.undone()
-		s.pace.urgent = true
 		l.wakeOwners(s)
 	}
 	return nil
@@ -96,7 +92,7 @@ func (l *Ledger) merge(object *v1alpha1.StatusList) {
 	if s != nil && s.meta.ResourceVersion == object.ResourceVersion {
 		return
 	}
-	if s != nil && (spec.Version != Version || l.Key(s.key).Standing == Foreign) {
+	if s != nil && (spec.Version != Version || l.Key(s.key).Management == Foreign) {
 		l.forget(s)
 		s = nil
 	}
@@ -111,14 +107,15 @@ func (l *Ledger) merge(object *v1alpha1.StatusList) {
 		s = &list{
 			name: name, key: types.NamespacedName{Namespace: name.Namespace, Name: spec.IssuerKeyName}, uri: spec.URI,
 			statuses: theirs, records: map[int]*record{}, closed: spec.Closed && recordsErr == nil,
-			keyUID: spec.IssuerKeyUID, ownUID: records.OwnUID, restoredAt: records.RestoredAt,
+			origin: origin{spec.IssuerKeyUID, records.OwnUID, records.RestoredAt},
 		}
 		s.partial = !s.closed && records.Version < recordsVersion
 		// A list that appears later is being filled by a process beside this one.
-		s.inherited = !l.loaded.Load() || s.partial || l.Key(s.key).Standing != Managed
+		s.inherited = !l.loaded.Load() || s.partial || l.Key(s.key).Management != Managed
 		l.lists[name] = s
 	} else if statusesErr == nil {
-		if s.takeRevocations(theirs); spec.Closed {
+		s.takeRevocations(theirs)
+		if spec.Closed {
 			l.close(s)
 		}
 	}
@@ -130,7 +127,7 @@ func (l *Ledger) merge(object *v1alpha1.StatusList) {
 		s.damaged = s.statuses.Encode() != spec.Statuses
 	}
 	s.note(object)
-	l.server.see(&object.ObjectMeta)
+	l.server.see(&object.ObjectMeta, false)
 	l.ListChanged(name)
 	l.wakeOwners(s)
 }
@@ -177,7 +174,6 @@ func (s *list) compare(spec *v1alpha1.StatusListSpec, statuses *statuslist.List,
 	}
 	if s.changes > before || spec.Token != s.token {
 		s.pace.undone()
-		s.pace.urgent = true
 	}
 }
 

@@ -12,7 +12,7 @@ import (
 
 // A new leader can start from a cache that lacks the old leader's last write.
 func TestClosingAStaleCopyOfAListRevokesNoLaterToken(t *testing.T) {
-	key, now := Key{Standing: Managed, UID: "key"}, time.Unix(1, 0)
+	key, now := Key{Management: Managed, UID: "key"}, time.Unix(1, 0)
 	newLedger := func() *Ledger {
 		ignore := func(types.NamespacedName) {}
 		return New(Options{
@@ -23,7 +23,7 @@ func TestClosingAStaleCopyOfAListRevokesNoLaterToken(t *testing.T) {
 	old, keyName := newLedger(), types.NamespacedName{Name: "corp"}
 	issue := func(name string) *v1alpha1.StatusList {
 		order := Order{Key: keyName, Owner: Owner{NamespacedName: types.NamespacedName{Name: name}}, Entry: Entry{ExpiresAt: 100}, Count: 1}
-		err := old.Reserve(order, Spare{At: now})
+		err := old.Reserve(order, Reservation{At: now})
 		d := old.open[keyName].draft()
 		if err == nil {
 			d.Spec.Records, err = d.records.encode()

@@ -2,10 +2,7 @@ package ledger
 
 import (
 	"bytes"
-	"cmp"
-	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	mathrand "math/rand/v2"
 	"slices"
@@ -27,9 +24,9 @@ func (e *CapError) Error() string {
 	return fmt.Sprintf("the namespace is at its cap of %d unexpired tokens", e.Cap)
 }
 
-// A Spare describes entries that are reserved for an issuance. It stays until the
+// A Reservation describes entries that are reserved for an issuance. It stays until the
 // Secret is seen to hold the tokens, so a write that fails uses nothing up.
-type Spare struct {
+type Reservation struct {
 	// At is the time that the tokens are to be dated.
 	At time.Time
 	// Inputs is the digest of what they are to say.
@@ -50,120 +47,69 @@ type Order struct {
 	Count int
 }
 
-// Reserve makes the owner's one spare fit an order, and be as spare describes. The owner is
+// Reserve makes the owner's one reservation fit an order, and be as described. The owner is
 // told when that is stored.
-func (l *Ledger) Reserve(order Order, spare Spare) error {
+func (l *Ledger) Reserve(order Order, reservation Reservation) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	r := l.reusable(order, spare.Inputs)
+	r := l.reusable(order, reservation.Inputs)
 	if r == nil {
 		var err error
 		if r, err = l.take(order); err != nil {
 			return err
 		}
-		r.spare = new(Spare)
+		r.reservation = new(Reservation)
 	}
-	if spare.Sent = r.spare.Sent; !spare.Sent {
+	reservation.Sent = r.reservation.Sent
+	if !reservation.Sent {
 		r.Content, r.Terms = Named(order.Content), order.Terms
 	}
-	r.ExpiresAt, r.spare = max(r.ExpiresAt, order.ExpiresAt), &spare
+	r.ExpiresAt, r.reservation = max(r.ExpiresAt, order.ExpiresAt), &reservation
 	r.list.lastExpiry = max(r.list.lastExpiry, r.ExpiresAt)
 	r.touch()
 	l.ListChanged(r.list.name)
 	return nil
 }
 
-// reusable returns the owner's spare if it can serve an order, and else gives it up.
+// reusable returns the owner's reservation if it can serve an order, and else gives it up.
 func (l *Ledger) reusable(order Order, inputs []byte) *record {
 	records := l.byOwner[order.Owner.NamespacedName]
-	i := slices.IndexFunc(records, func(r *record) bool { return r.spare != nil })
+	i := slices.IndexFunc(records, func(r *record) bool { return r.reservation != nil })
 	if i < 0 {
 		return nil
 	}
 	r := records[i]
 	if r.list.key == order.Key && r.owner == order.Owner && len(r.Indices) == order.Count && r.status() == statuslist.Valid &&
-		!r.list.dormant(l.Key(order.Key), l.Now()) && (!r.spare.Sent || bytes.Equal(r.spare.Inputs, inputs)) {
+		!r.list.dormant(l.Key(order.Key), l.Now()) && (!r.reservation.Sent || bytes.Equal(r.reservation.Inputs, inputs)) {
 		return r
 	}
-	if !r.spare.Sent {
-		r.set(statuslist.Revoked)
-		l.remove(r)
-		l.ListChanged(r.list.name)
+	if !r.reservation.Sent {
+		l.giveUp(r)
 	}
-	r.spare = nil
+	r.reservation = nil
 	return nil
 }
 
-// Sent notes that tokens with a spare's entries may have been stored.
+// giveUp drops the record of entries that no token got.
+func (l *Ledger) giveUp(r *record) {
+	r.set(statuslist.Revoked)
+	l.remove(r)
+	l.ListChanged(r.list.name)
+}
+
+// Sent notes that tokens with a reservation's entries may have been stored.
 func (l *Ledger) Sent(t *Token) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if r := l.find(t.IssuerKey, t.Entry); r != nil && r.spare != nil {
-		r.spare.Sent = true
-	}
-}
-
-// ReserveBlock records entries that the caller hands out itself, for tokens that expire
-// by the order's time, and waits until they are stored.
-func (l *Ledger) ReserveBlock(ctx context.Context, order Order) (Token, error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if in := l.open[order.Key]; in != nil && in.pace.failure != nil {
-		return Token{}, in.pace.failure
-	}
-	order.Content = Named(order.Content)
-	r, err := l.take(order)
-	if err != nil {
-		return Token{}, err
-	}
-	r.touch()
-	r.list.pace.urgent = true
-	l.ListChanged(r.list.name)
-	for !r.stored() {
-		if l.lists[r.list.name] != r.list {
-			return Token{}, errors.New("the status list is no longer this install's")
-		}
-		if err := cmp.Or(l.awaitWrite(ctx, r.list), r.list.pace.failure); err != nil {
-			if r.set(statuslist.Revoked); r.list.records[r.Indices[0]] == r {
-				l.remove(r)
-			}
-			return Token{}, err
-		}
-	}
-	t, _ := l.tokenOf(r, l.Now())
-	return t, nil
-}
-
-// trim cuts a block's record down to its first entries, whose tokens expire by expiresAt.
-func (l *Ledger) trim(block *Token, used int, expiresAt int64) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if r := l.find(block.IssuerKey, block.Entry); r != nil {
-		l.counts[r.owner.Namespace] -= len(r.Indices) - used
-		r.Indices, r.ExpiresAt = block.Indices[:used], expiresAt
-	}
-}
-
-// awaitWrite lets go of the lock until a list's next write has ended.
-func (l *Ledger) awaitWrite(ctx context.Context, s *list) error {
-	if s.outcome == nil {
-		s.outcome = make(chan struct{})
-	}
-	outcome := s.outcome
-	l.mu.Unlock()
-	defer l.mu.Lock()
-	select {
-	case <-outcome:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
+	if r := l.find(t.IssuerKey, t.Entry); r != nil && r.reservation != nil {
+		r.reservation.Sent = true
 	}
 }
 
 // take records unused indices of the key's open list, or of a new one.
 func (l *Ledger) take(order Order) (*record, error) {
 	namespace := order.Owner.Namespace
-	if l.counts[namespace]+order.Count > l.NamespaceCap && l.unexpired(namespace)+order.Count > l.NamespaceCap {
+	if l.counts[namespace]+order.Count > l.NamespaceCap && l.charged(order.Owner.NamespacedName)+order.Count > l.NamespaceCap {
 		return nil, &CapError{l.NamespaceCap}
 	}
 	weight := 150 + len(namespace) + len(order.Owner.Name) + 6*order.Count + 20*len(order.Types)
@@ -180,19 +126,29 @@ func (l *Ledger) take(order Order) (*record, error) {
 	return l.add(in, order.Owner, order.Entry), nil
 }
 
-func (l *Ledger) unexpired(namespace string) (count int) {
+// neighbourShare bounds what one SDCredential can take from the others: towards them it counts for
+// one in so many of the cap, or for its largest batch. A namespace so gets 2.5 caps at most.
+const neighbourShare = 4
+
+// charged returns the unexpired tokens that count against an owner's next ones.
+func (l *Ledger) charged(asking types.NamespacedName) (total int) {
 	now := l.Now().Unix()
 	for owner, records := range l.byOwner {
-		if owner.Namespace != namespace {
+		if owner.Namespace != asking.Namespace {
 			continue
 		}
+		count, share := 0, l.NamespaceCap/neighbourShare
 		for _, r := range records {
 			if r.ExpiresAt > now {
-				count += len(r.Indices)
+				count, share = count+len(r.Indices), max(share, len(r.Indices))
 			}
 		}
+		if owner != asking {
+			count = min(count, share)
+		}
+		total += count
 	}
-	return count
+	return total
 }
 
 // start opens a list whose indices are in random order, and half of them decoys.
@@ -202,7 +158,7 @@ func (l *Ledger) start(key types.NamespacedName, capacity int) *list {
 	var seed [32]byte
 	rand.Read(seed[:])
 	s := &list{
-		name: name, key: key, keyUID: l.Key(key).UID, uri: l.PublicURL + "/v1/status/" + name.String(),
+		name: name, key: key, origin: origin{keyUID: l.Key(key).UID}, uri: l.PublicURL + "/v1/status/" + name.String(),
 		statuses: statuslist.New(2 * capacity), records: map[int]*record{},
 		free: mathrand.New(mathrand.NewChaCha8(seed)).Perm(2 * capacity)[:capacity],
 	}

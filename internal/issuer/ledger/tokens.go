@@ -29,11 +29,11 @@ type Token struct {
 	// last write failed, or nil; a change that is made now would meet it too.
 	Stored  bool
 	Failure error
-	// Unvouched says that the signed list has expired or is behind, so that verifiers refuse
+	// ListOutdated says that the signed list has expired or is behind, so that verifiers refuse
 	// the tokens whatever their status.
-	Unvouched bool
-	// Spare is set while the entries wait for their tokens.
-	Spare *Spare
+	ListOutdated bool
+	// Reservation is set while the entries wait for their tokens.
+	Reservation *Reservation
 }
 
 // Is reports whether this is the record of an entry of key.
@@ -42,12 +42,13 @@ func (t *Token) Is(key types.NamespacedName, entry Entry) bool {
 }
 
 // References returns what the tokens say of their status, one for each index.
-func (t *Token) References() []sdjwt.StatusReference {
-	references := make([]sdjwt.StatusReference, len(t.Indices))
-	for i, index := range t.Indices {
-		references[i] = sdjwt.StatusReference{URI: t.URI, Index: index}
+func (t *Token) References() []sdjwt.StatusReference { return references(t.URI, t.Indices) }
+
+func references(uri string, indices []int) (all []sdjwt.StatusReference) {
+	for _, index := range indices {
+		all = append(all, sdjwt.StatusReference{URI: uri, Index: index})
 	}
-	return references
+	return all
 }
 
 // Tokens returns the records of an owner in the lists that this install looks after.
@@ -64,24 +65,14 @@ func (l *Ledger) Tokens(owner types.NamespacedName) (tokens []Token) {
 	return tokens
 }
 
-// Token returns the record of one entry of a key, if [Ledger.Tokens] has it.
-func (l *Ledger) Token(key types.NamespacedName, entry Entry) (Token, bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if r := l.find(key, entry); r != nil {
-		return l.tokenOf(r, l.Now())
-	}
-	return Token{}, false
-}
-
 func (l *Ledger) tokenOf(r *record, now time.Time) (Token, bool) {
 	key := l.Key(r.list.key)
 	t := Token{
 		Entry: r.Entry, IssuerKey: r.list.key, UID: r.owner.UID, Status: r.status(), Hold: r.Hold, URI: r.list.uri,
-		Restoring: r.list.restoring(key, now), Stored: r.stored(), Failure: r.list.pace.failure, Unvouched: r.unvouched(),
+		Restoring: r.list.restoring(key, l.surely(now)), Stored: r.stored(), Failure: r.list.pace.failure, ListOutdated: r.listOutdated(),
 	}
-	if r.spare != nil {
-		t.Spare = new(*r.spare)
+	if r.reservation != nil {
+		t.Reservation = new(*r.reservation)
 	}
 	return t, key.ours() && !r.list.dormant(key, now)
 }
@@ -107,7 +98,8 @@ func (l *Ledger) Update(tokens []Token) {
 			r.owner.UID, r.Terms, r.Hold = t.UID, t.Terms, t.Hold
 			r.touch()
 		}
-		if r.set(t.Status); !r.stored() {
+		r.set(t.Status)
+		if !r.stored() {
 			l.ListChanged(r.list.name)
 		}
 	}
@@ -119,7 +111,7 @@ func (l *Ledger) Deleted(owner Owner) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for _, r := range l.byOwner[owner.NamespacedName] {
-		if r.owner.UID == owner.UID && l.Key(r.list.key).Standing != Foreign {
+		if r.owner.UID == owner.UID && l.Key(r.list.key).Management != Foreign {
 			r.set(statuslist.Revoked)
 			l.ListChanged(r.list.name)
 		}
@@ -142,7 +134,7 @@ func (l *Ledger) Admit(ctx context.Context, key types.NamespacedName, owner Owne
 		}
 		l.mu.Lock()
 		if r, in := l.find(key, entry), l.lists[name]; r != nil && r.owner.NamespacedName == owner.NamespacedName {
-			r.spare = nil
+			r.reservation = nil
 		} else if r == nil && in != nil && in.key == key && in.holds(entry.Indices) {
 			l.add(in, owner, entry).touch()
 			l.ListChanged(name)
@@ -150,4 +142,54 @@ func (l *Ledger) Admit(ctx context.Context, key types.NamespacedName, owner Owne
 		l.mu.Unlock()
 	}
 	return nil
+}
+
+// Usage describes a list, for metrics.
+type Usage struct {
+	Name     types.NamespacedName
+	SignedAt time.Time
+	Used     float64 // the share of its capacity that is on record
+}
+
+// Usage describes the stored lists of the keys that this install manages. A deleted
+// key's lists are not among them, since no one expects those to be signed. Nor is one that
+// only a finalizer keeps.
+func (l *Ledger) Usage() (all []Usage) {
+	now := l.Now().Unix()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, list := range l.lists {
+		if !list.exists() || l.Key(list.key).Management != Managed || list.meta.DeletionTimestamp != nil && now >= list.lastExpiry {
+			continue
+		}
+		used := 0
+		for _, r := range list.records {
+			used += len(r.Indices)
+		}
+		all = append(all, Usage{list.name, list.signedAt, float64(used) / float64(list.statuses.Len()/2)})
+	}
+	return all
+}
+
+// Ungranted counts the unexpired tokens of a key that are suspended since no grant
+// allows them, and says since when the first has been.
+func (l *Ledger) Ungranted(key types.NamespacedName) (count int, since time.Time) {
+	now := l.Now().Unix()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, list := range l.lists {
+		if list.key != key {
+			continue
+		}
+		for _, r := range list.records {
+			if r.UngrantedAt == 0 || r.ExpiresAt <= now || r.status() == statuslist.Revoked {
+				continue
+			}
+			count += len(r.Indices)
+			if since.IsZero() || r.UngrantedAt < since.Unix() {
+				since = time.Unix(r.UngrantedAt, 0)
+			}
+		}
+	}
+	return count, since
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 )
 
-// signRetry is when a list is tried again that its key failed to sign.
+// signRetry is when a list is tried again that its key failed to sign. The key's store has the backoff.
 const signRetry = 10 * time.Second
 
 // save writes a list if it has changes or its signature is due, and its pace allows.
@@ -28,11 +28,12 @@ func (l *Ledger) save(ctx context.Context, s *list, key Key, outcome *Outcome) {
 	}
 	d, changed := s.draft(), s.changes > s.saved || s.damaged || !s.exists()
 	s.pace.urgent = false
+	clockWanted := !l.server.current && l.ServerNow == nil && s.inGrace() // only a write shows when that ends
 	l.mu.Unlock()
 
 	// A list that cannot be signed is stored all the same: its unsigned statuses carry
 	// revocations to this cluster's verifiers.
-	if key.Signer != nil && !wellSigned(&d.Spec, key.Signer, now) {
+	if key.Signer != nil && (clockWanted || !wellSigned(&d.Spec, key.Signer, now)) {
 		if err := sign(&d.Spec, key.Signer, now); err != nil {
 			outcome.Failure, outcome.Retry = fmt.Errorf("signing the status list %s: %w", s.name, err), signRetry
 		} else {
@@ -90,18 +91,21 @@ func (l *Ledger) write(ctx context.Context, d *draft) (_ *v1alpha1.StatusList, e
 func (l *Ledger) wrote(s *list, d *draft, object *v1alpha1.StatusList, outcome *Outcome) {
 	before, created, wasBehind := s.saved, !s.exists(), s.signed != nil
 	s.pace.attempted(nil)
-	if s.note(object); d.sealed != nil {
+	s.note(object)
+	if d.sealed != nil {
 		s.takeRevocations(d.sealed)
 		s.sealing = false
 	}
-	l.server.see(&object.ObjectMeta)
-	s.saved, s.damaged, outcome.Contested = d.changes, false, s.pace.contested()
+	if object.ResourceVersion != d.ResourceVersion || !l.server.current { // a write that changes nothing gets no stamp
+		l.server.see(&object.ObjectMeta, true)
+	}
+	s.saved, s.damaged, outcome.Contested = d.changes, false, fights.Slows(s.pace.fights, time.Now())
 	if wasBehind && s.signed == nil {
 		l.wakeOwners(s)
 	}
 	for _, r := range s.records {
 		if created || r.changed > before && r.stored() {
-			if r.spare != nil && r.spare.Background {
+			if r.reservation != nil && r.reservation.Background {
 				l.OwnerChanged(r.owner.NamespacedName)
 			} else {
 				l.OwnerServed(r.owner.NamespacedName)
@@ -113,21 +117,21 @@ func (l *Ledger) wrote(s *list, d *draft, object *v1alpha1.StatusList, outcome *
 		s.ownUID = object.UID
 		s.changes++
 	}
-	if s.announce(); s.changes > s.saved {
+	if s.changes > s.saved {
 		outcome.Retry = max(s.pace.wait(), time.Millisecond)
 	}
 }
 
 // failed backs off. Those who wait hear of the first failure, and not of each.
 func (l *Ledger) failed(s *list, err error, outcome *Outcome) {
+	first := s.pace.failure == nil
 	s.pace.attempted(err)
 	outcome.Failure, outcome.Retry = err, s.pace.wait()
 	for _, r := range s.records {
-		if s.pace.failures == 1 && !r.stored() {
+		if first && !r.stored() {
 			l.OwnerServed(r.owner.NamespacedName)
 		}
 	}
-	s.announce()
 }
 
 // discard deletes a list. It stays in memory until [Ledger.prune] is sure of the time.

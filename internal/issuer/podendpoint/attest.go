@@ -67,7 +67,10 @@ func (a *attestor) review(ctx context.Context, token string) (identity, error) {
 	}
 	defer a.reviews.Release(1)
 	review := &authenticationv1.TokenReview{Spec: authenticationv1.TokenReviewSpec{Token: token, Audiences: []string{a.URL}}}
-	if err := a.Reviews.Create(ctx, review); err != nil {
+	switch err := a.Reviews.Create(ctx, review); {
+	case apierrors.IsForbidden(err):
+		return identity{}, a.forbidden("review tokens")
+	case err != nil:
 		return identity{}, fmt.Errorf("reviewing a token: %w", err)
 	}
 	user := review.Status.User
@@ -85,6 +88,9 @@ func (a *attestor) review(ctx context.Context, token string) (identity, error) {
 // pod returns the pod as it is now, or refuses with code. The API server goes on accepting
 // a deleted pod's token for ten seconds, and a finished pod's until it expires.
 func (a *attestor) pod(ctx context.Context, who identity, code vci.Code) (issuance.Pod, error) {
+	if !a.Watches(who.Namespace) {
+		return issuance.Pod{}, refuse(code, "the controller does not serve the namespace %s", who.Namespace)
+	}
 	if err := a.lookups.Acquire(ctx, 1); err != nil {
 		return issuance.Pod{}, fmt.Errorf("waiting to read a pod: %w", err)
 	}
@@ -92,7 +98,7 @@ func (a *attestor) pod(ctx context.Context, who identity, code vci.Code) (issuan
 	var pod corev1.Pod
 	switch err := a.Pods.Get(ctx, types.NamespacedName{Namespace: who.Namespace, Name: who.Pod}, &pod); {
 	case apierrors.IsForbidden(err):
-		return issuance.Pod{}, refuse(code, "the controller may not read pods in the namespace %s", who.Namespace)
+		return issuance.Pod{}, a.forbidden("read pods in the namespace " + who.Namespace)
 	case err != nil && !apierrors.IsNotFound(err):
 		return issuance.Pod{}, fmt.Errorf("reading the pod %s/%s: %w", who.Namespace, who.Pod, err)
 	case err != nil, pod.UID != who.UID, pod.DeletionTimestamp != nil && !a.Now().Before(pod.DeletionTimestamp.Time):
@@ -104,6 +110,12 @@ func (a *attestor) pod(ctx context.Context, who identity, code vci.Code) (issuan
 		return issuance.Pod{}, refuse(code, "the pod %s does not run as the token's service account", who.Pod)
 	}
 	return issuance.Pod{Name: pod.Name, UID: string(pod.UID), Node: pod.Spec.NodeName, Images: imagesOf(&pod.Spec)}, nil
+}
+
+// forbidden is the answer when the controller lacks a right, which is no fault of the pod.
+func (a *attestor) forbidden(what string) error {
+	a.Forbidden()
+	return refuse(vci.TemporarilyUnavailable, "the controller may not %s; its administrator must give it that right", what)
 }
 
 // imagesOf counts init and ephemeral containers too, since they can read the pod's token.

@@ -35,6 +35,9 @@ type Options struct {
 	// Pods must not be a cache. Reviews creates TokenReviews.
 	Pods    client.Reader
 	Reviews client.Writer
+	// Watches reports whether a namespace is served. Forbidden is told when one of those calls is.
+	Watches   func(namespace string) bool
+	Forbidden func()
 	// NamespaceCap is the most unexpired tokens of a namespace, of which a pod gets a share.
 	NamespaceCap int
 	Now          func() time.Time

@@ -1,13 +1,15 @@
 package podendpoint
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"os"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/singleflight"
 	coordinationv1 "k8s.io/api/coordination/v1"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -32,23 +34,28 @@ type LeaderFinder struct {
 	// Self is this replica's address, which the Lease still has after a crash.
 	Self string
 
-	mu      sync.Mutex
+	reads singleflight.Group
+	last  atomic.Pointer[leaseReading]
+}
+
+type leaseReading struct {
 	address string
-	readAt  time.Time
+	at      time.Time
 }
 
 // Leader is [Server.Leader].
 func (f *LeaderFinder) Leader(ctx context.Context) string {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if time.Since(f.readAt) >= leaseMaxAge {
-		f.read(ctx)
-		f.readAt = time.Now()
+	if last := f.last.Load(); last == nil || time.Since(last.at) >= leaseMaxAge {
+		select {
+		case <-f.reads.DoChan("", func() (any, error) { f.read(context.WithoutCancel(ctx)); return nil, nil }):
+		case <-ctx.Done():
+			return ""
+		}
 	}
-	if f.address == f.Self {
-		return ""
+	if address := f.last.Load().address; address != f.Self {
+		return address
 	}
-	return f.address
+	return ""
 }
 
 // read keeps the last address if it fails.
@@ -56,11 +63,12 @@ func (f *LeaderFinder) read(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
 	var lease coordinationv1.Lease
+	var address string
 	if err := f.Reader.Get(ctx, f.Lease, &lease); client.IgnoreNotFound(err) != nil {
 		log.FromContext(ctx).Error(err, "Cannot read the Lease to find the leader", "lease", f.Lease)
-		return
+		address = cmp.Or(f.last.Load(), new(leaseReading)).address
+	} else if holder := lease.Spec.HolderIdentity; holder != nil {
+		_, address, _ = strings.Cut(*holder, "@")
 	}
-	if f.address = ""; lease.Spec.HolderIdentity != nil {
-		_, f.address, _ = strings.Cut(*lease.Spec.HolderIdentity, "@")
-	}
+	f.last.Store(&leaseReading{address, time.Now()})
 }

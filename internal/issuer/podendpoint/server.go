@@ -14,6 +14,8 @@ import (
 	"github.com/go-logr/logr"
 	"golang.org/x/net/netutil"
 	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	"github.com/sdjwt-operator/sdjwt-operator/internal/backoff"
 )
 
 const (
@@ -133,7 +135,7 @@ func (l *leaderListener) place(conn net.Conn) {
 				relay(conn, leader)
 				return
 			}
-			time.Sleep(leaderPoll)
+			_ = backoff.Sleep(ctx, leaderPoll) // the loop ends with ctx
 		}
 	}
 	conn.Close()

@@ -1,4 +1,4 @@
-package controllers
+package issuerkey
 
 import (
 	"cmp"
@@ -7,6 +7,7 @@ import (
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/types"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/keyfile"
@@ -16,19 +17,19 @@ import (
 )
 
 // importKey reads the key of spec.import from its Secret, which is nil if absent.
-func importKey(owner *v1alpha1.IssuerKey, secret *corev1.Secret, now time.Time) keySource {
+func importKey(owner *v1alpha1.IssuerKey, secret *corev1.Secret, now time.Time) source {
 	from := owner.Spec.Import
-	name, entry := nameIn(owner.Namespace, from.SecretName), cmp.Or(from.Key, corev1.TLSPrivateKeyKey)
-	unusable := func(reason, format string, args ...any) keySource {
+	name, entry := types.NamespacedName{Namespace: owner.Namespace, Name: from.SecretName}, cmp.Or(from.Key, corev1.TLSPrivateKeyKey)
+	unusable := func(reason, format string, args ...any) source {
 		message := fmt.Sprintf("spec.import: Secret %s ", name.Name) + fmt.Sprintf(format, args...)
 		if hadKey(owner) {
-			return keySource{fault: issuer.Faultf(v1alpha1.ReasonKeyLost, "%s. Restore it, or rotate by putting a new key in it", message)}
+			return source{fault: issuer.Faultf(v1alpha1.ReasonKeyLost, "%s. Restore it, or rotate by putting a new key in it", message)}
 		}
-		return keySource{fault: issuer.Faultf(reason, "%s", message)}
+		return source{fault: issuer.Faultf(reason, "%s", message)}
 	}
 	switch {
 	case secret == nil || secret.Labels[v1alpha1.LabelUse] != v1alpha1.UseSigningKey:
-		return unusable(v1alpha1.ReasonSourceMissing, "is missing or lacks its label; create it and run: %s", labelHint("secret", name, v1alpha1.UseSigningKey))
+		return unusable(v1alpha1.ReasonSourceMissing, "is missing or lacks its label; create it and run: %s", issuer.LabelHint("secret", name, v1alpha1.UseSigningKey))
 	case secret.Data[entry] == nil:
 		return unusable(v1alpha1.ReasonSourceMissing, "has no entry %s; name the right one in spec.import.key", entry)
 	}
@@ -37,7 +38,7 @@ func importKey(owner *v1alpha1.IssuerKey, secret *corev1.Secret, now time.Time) 
 		return unusable(v1alpha1.ReasonInvalidSpec, "has no usable key in %s: %v", entry, err)
 	}
 	if key, err = keyring.ImportedKey(key, sdjwt.Algorithm(owner.Spec.Algorithm)); err != nil {
-		return keySource{fault: issuer.Faultf(v1alpha1.ReasonInvalidSpec, "spec.algorithm: %v", err)}
+		return source{fault: issuer.Faultf(v1alpha1.ReasonInvalidSpec, "spec.algorithm: %v", err)}
 	}
 	if chain := secret.Data[corev1.TLSCertKey]; len(chain) > 0 {
 		if key.Certificates, err = keyfile.Chain(chain, key); err != nil {
@@ -46,10 +47,10 @@ func importKey(owner *v1alpha1.IssuerKey, secret *corev1.Secret, now time.Time) 
 	}
 	changesAt, err := checkValidity(key.Certificates, now)
 	if err != nil {
-		return keySource{changesAt: changesAt, fault: issuer.Faultf(v1alpha1.ReasonCertificateNotValid,
+		return source{changesAt: changesAt, fault: issuer.Faultf(v1alpha1.ReasonCertificateNotValid,
 			"spec.import: in %s of Secret %s, %v; put a valid chain there, or remove that entry", corev1.TLSCertKey, name.Name, err)}
 	}
-	return keySource{key: key, changesAt: changesAt}
+	return source{key: key, changesAt: changesAt}
 }
 
 // checkValidity returns an error unless every certificate of a chain is valid at now, and

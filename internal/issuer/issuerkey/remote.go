@@ -1,4 +1,4 @@
-package controllers
+package issuerkey
 
 import (
 	"cmp"
@@ -16,25 +16,26 @@ import (
 
 // newestRemoteKey returns what spec.keyStore last had under the IssuerKey's name. A request
 // for a rotation counts once, so it must meet the key that was made just before it.
-func (r *keyReconciler) newestRemoteKey(key *v1alpha1.IssuerKey) keySource {
+func (f *Facts) newestRemoteKey() source {
+	key := f.Key
 	query := keystore.Query{
 		Owner: client.ObjectKeyFromObject(key), Store: key.Spec.KeyStore, Algorithm: sdjwt.Algorithm(key.Spec.Algorithm),
 		After: key.Annotations[v1alpha1.AnnotationRotate],
 	}
-	answer := r.stores.Ask(query)
-	source := keySource{query: query, version: answer.Version, numbered: answer.Numbered, storeErr: answer.Err}
-	if store := r.stores.Stores.For(query.Store, key.Namespace); store != nil {
-		source.remoteName = store.KeyName(query.Owner)
+	answer := f.Ask(query)
+	found := source{query: query, version: answer.Version, numbered: answer.Numbered, storeErr: answer.Err}
+	if store := f.Stores.For(query.Store, key.Namespace); store != nil {
+		found.remoteName = store.KeyName(query.Owner)
 	}
 	if answer.Err == nil {
-		source.key, source.storeErr = keyring.ImportedKey(answer.Key, "")
+		found.key, found.storeErr = keyring.ImportedKey(answer.Key, "")
 	}
-	if source.storeErr != nil {
-		source.fault = r.storeFault(key, query, source.storeErr, false)
+	if found.storeErr != nil {
+		found.fault = f.storeFault(query, found.storeErr, false)
 	} else {
-		source.remote = &keyring.Remote{Store: query.Store, Version: answer.Version, Proof: answer.Proof}
+		found.remote = &keyring.Remote{Store: query.Store, Version: answer.Version, Proof: answer.Proof}
 	}
-	return source
+	return found
 }
 
 // An activeSigner is the means to sign with a ring's active key, or why there is none.
@@ -54,7 +55,7 @@ type activeSigner struct {
 	pending bool
 }
 
-func (r *keyReconciler) signerOf(f *keyFacts, ring *keyring.Ring) activeSigner {
+func (f *Facts) signerOf(ring *keyring.Ring) activeSigner {
 	active := activeKey(ring)
 	switch newest := f.source; {
 	case active == nil:
@@ -68,17 +69,17 @@ func (r *keyReconciler) signerOf(f *keyFacts, ring *keyring.Ring) activeSigner {
 	// A successor is confirmed only by an answer that was read after it was seen.
 	successor, staged := successorOf(ring, f.source.key)
 	query := keystore.Query{
-		Owner: client.ObjectKeyFromObject(f.key), Store: active.Remote.Store, Algorithm: active.Public.Algorithm,
+		Owner: client.ObjectKeyFromObject(f.Key), Store: active.Remote.Store, Algorithm: active.Public.Algorithm,
 		Version: active.Remote.Version, Thumbprint: thumbprint, After: successor,
 	}
-	answer := r.askForEarlier(f.source, query, active)
+	answer := f.askForEarlier(query, active)
 	if answer.Err == nil {
 		return activeSigner{query: query, key: &sdjwt.PrivateKey{Signer: answer.Key.Signer, ID: active.Public.ID, Algorithm: active.Public.Algorithm}}
 	}
 	pending, unavailable := errors.Is(answer.Err, keystore.ErrPending), errors.Is(answer.Err, keystore.ErrUnavailable)
-	sameStore := query.Store == f.key.Spec.KeyStore
+	sameStore := query.Store == f.Key.Spec.KeyStore
 	return activeSigner{
-		query: query, pending: pending, fault: r.storeFault(f.key, query, answer.Err, true),
+		query: query, pending: pending, fault: f.storeFault(query, answer.Err, true),
 		lost:        !pending && !unavailable,
 		remade:      sameStore && errors.Is(answer.Err, keystore.ErrReplaced),
 		unconfirmed: sameStore && f.source.numbered && !staged && (unavailable || errors.Is(answer.Err, keystore.ErrHidden)),
@@ -107,7 +108,8 @@ func activeKey(ring *keyring.Ring) *keyring.Key {
 var errUnproven = errors.New("is not proven to be this IssuerKey's")
 
 // askForEarlier asks for an active key that the spec's store does not offer as its newest.
-func (r *keyReconciler) askForEarlier(newest keySource, query keystore.Query, active *keyring.Key) keystore.Answer {
+func (f *Facts) askForEarlier(query keystore.Query, active *keyring.Key) keystore.Answer {
+	newest := f.source
 	sameStore := newest.query.Store == query.Store
 	if sameStore && errors.Is(newest.storeErr, keystore.ErrMissing) { // AWS would sign on without the alias
 		return keystore.Answer{Err: newest.storeErr}
@@ -115,14 +117,14 @@ func (r *keyReconciler) askForEarlier(newest keySource, query keystore.Query, ac
 	if sameStore && newest.version == query.Version && errors.Is(newest.storeErr, keystore.ErrUnavailable) { // asking twice would defeat the backoff
 		return keystore.Answer{Err: newest.storeErr}
 	}
-	store := r.stores.Stores.For(query.Store, query.Owner.Namespace)
+	store := f.Stores.For(query.Store, query.Owner.Namespace)
 	if store == nil {
 		return keystore.Answer{Err: keystore.ErrNoStore}
 	}
 	if !keystore.Proves(active.Remote.Proof, active.Public, store.KeyName(query.Owner)) {
 		return keystore.Answer{Err: errUnproven}
 	}
-	answer := r.stores.Ask(query)
+	answer := f.Ask(query)
 	if sameStore && errors.Is(answer.Err, keystore.ErrPending) && errors.Is(newest.storeErr, keystore.ErrUnavailable) {
 		answer.Err = newest.storeErr // a store that hangs is waited for once
 	}
@@ -130,8 +132,9 @@ func (r *keyReconciler) askForEarlier(newest keySource, query keystore.Query, ac
 }
 
 // storeFault words a store's answer about a key that is yet to sign, or about the active one.
-func (r *keyReconciler) storeFault(key *v1alpha1.IssuerKey, query keystore.Query, err error, active bool) *issuer.Fault {
-	store := r.stores.Stores.For(query.Store, key.Namespace)
+func (f *Facts) storeFault(query keystore.Query, err error, active bool) *issuer.Fault {
+	key := f.Key
+	store := f.Stores.For(query.Store, key.Namespace)
 	if store == nil {
 		return issuer.Faultf(v1alpha1.ReasonInvalidSpec,
 			"spec.keyStore: the operator has no key store %s for the namespace %s; name another, or have the administrator add it to --key-stores", query.Store, key.Namespace)
@@ -153,4 +156,16 @@ func (r *keyReconciler) storeFault(key *v1alpha1.IssuerKey, query keystore.Query
 		return issuer.Faultf(v1alpha1.ReasonSourceMissing, "%s. Enable it, or put another in its place", message)
 	}
 	return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%s. Change spec.algorithm, or replace the key", message)
+}
+
+// staysInStore reports that the ring's key is in a store although the spec names none, and that no
+// one has asked for another key. An earlier release drops that field, and the key must not then
+// give way to a private key in a Secret.
+func (f *Facts) staysInStore(ring *keyring.Ring) bool {
+	active := activeKey(ring)
+	if f.imports() || active == nil || active.Remote == nil {
+		return false
+	}
+	next := ring.At(keyring.Next)
+	return (next == nil || next.Remote != nil) && (f.spec.rotate == "" || f.spec.rotate == ring.Rotated)
 }
