@@ -13,6 +13,7 @@ import (
 	"time"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/runtime/schema"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -62,6 +63,7 @@ func (s *store) Update(_ context.Context, object client.Object, _ ...client.Upda
 	if lands {
 		s.version++
 		list.ResourceVersion, list.UID = fmt.Sprint(s.version), cmp.Or(list.UID, types.UID(fmt.Sprint(s.version)))
+		list.ManagedFields = []metav1.ManagedFieldsEntry{{Time: new(metav1.Now())}}
 		s.lists[name] = list.DeepCopy()
 	}
 	if !lands || !heard {
@@ -111,7 +113,7 @@ func newModel(t *testing.T, namespaceCap int) *model {
 	ignore := func(types.NamespacedName) {}
 	m.Ledger = &Ledger{Options: Options{
 		Client: m.store, Live: m.store, ListCapacity: 16, NamespaceCap: namespaceCap,
-		Now: func() time.Time { return time.Now().Add(m.skew) }, ServerNow: time.Now,
+		Now: func() time.Time { return time.Now().Add(m.skew) },
 		Key: func(types.NamespacedName) Key { return m.key }, AllSeen: func(types.NamespacedName) bool { return true },
 		ListChanged: ignore, OwnerChanged: ignore, OwnerServed: ignore,
 	}}
@@ -277,6 +279,27 @@ func TestAListGoesOnlyWhenBothClocksSaySo(t *testing.T) {
 		time.Sleep(26 * time.Hour)
 		if m.maintain(); len(m.store.lists)+len(m.byOwner) > 0 {
 			t.Error("the list outlasts its tokens")
+		}
+	})
+}
+
+// The stamp on a closed list may be an hour old, and a grace period would last that much longer.
+func TestANewProcessLearnsTheServersTimeWhileATokenIsInGrace(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newModel(t, 1000)
+		if _, err := m.fetchStored("a"); err != nil {
+			t.Fatal(err)
+		}
+		tokens := m.Tokens(ownerOf("a").NamespacedName)
+		tokens[0].Status, tokens[0].UngrantedAt = statuslist.Suspended, time.Now().Unix()
+		m.Update(tokens)
+		for range 3 {
+			m.maintain()
+			if skew := m.Skew(time.Now()); skew != 0 {
+				t.Fatalf("the server's clock seems to be off by %v", skew)
+			}
+			time.Sleep(5 * time.Minute)
+			m.restart()
 		}
 	})
 }
