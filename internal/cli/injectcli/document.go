@@ -12,6 +12,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	kubeyaml "sigs.k8s.io/yaml"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/cli/manifest"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/inject"
 )
 
@@ -58,7 +59,7 @@ func (d document) injected(s inject.Settings) (body string, warnings []string, e
 	isJSON := json.Valid(object)
 	if !isJSON {
 		if object, err = kubeyaml.YAMLToJSON(object); err != nil {
-			return "", nil, err
+			return "", nil, manifest.ExplainYAML(d.body, err)
 		}
 	}
 	result, err := injectObject(s, object, metav1.TypeMeta{})

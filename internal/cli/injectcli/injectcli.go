@@ -67,7 +67,7 @@ func (i *command) rewrite(file string) (string, error) {
 		return "", err
 	}
 	var output strings.Builder
-	for _, d := range split(text) {
+	for _, d := range split(userfile.Unfence(text)) {
 		body, warnings, err := d.injected(i.settings)
 		if err != nil {
 			return "", fmt.Errorf("the document at line %d: %w", d.line, err)

@@ -13,6 +13,8 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/inject"
 )
 
+var labels = []string{v1alpha1.LabelGuard, v1alpha1.LabelCredential}
+
 // templates says where each built-in kind has its pod, as a JSON Pointer.
 var templates = map[schema.GroupKind]string{
 	{Kind: "Pod"}:                        "",
@@ -40,7 +42,7 @@ func injectObject(s inject.Settings, object json.RawMessage, implied metav1.Type
 	}
 	pointer, isWorkload := templates[head.GroupVersionKind().GroupKind()]
 	if !isWorkload {
-		return inject.Result{}, nil
+		return passOver(object, head.TypeMeta), nil
 	}
 	var name string
 	_ = json.Unmarshal(at(object, "/metadata/name"), &name) // it may have only generateName
@@ -52,6 +54,16 @@ func injectObject(s inject.Settings, object json.RawMessage, implied metav1.Type
 		err = fmt.Errorf("%s %s: %w", head.Kind, name, err)
 	}
 	return result, err
+}
+
+// passOver warns of a kind such as Argo's Rollout, whose pods would otherwise go unguarded unnoticed.
+func passOver(object json.RawMessage, kind metav1.TypeMeta) (result inject.Result) {
+	for _, label := range labels {
+		if members(at(object, "/spec/template/metadata/labels"))[label] != nil {
+			result.Warnings = append(result.Warnings, fmt.Sprintf("%s of %s is no built-in kind, so only the webhook acts on its label %s", kind.Kind, kind.APIVersion, label))
+		}
+	}
+	return result
 }
 
 func injectItems(s inject.Settings, items []json.RawMessage, implied metav1.TypeMeta) (all inject.Result, _ error) {
@@ -68,7 +80,7 @@ func injectItems(s inject.Settings, items []json.RawMessage, implied metav1.Type
 
 func injectWorkload(s inject.Settings, workload json.RawMessage, pointer string) (result inject.Result, _ error) {
 	asks := false
-	for _, label := range []string{v1alpha1.LabelGuard, v1alpha1.LabelCredential} {
+	for _, label := range labels {
 		if members(at(workload, pointer+"/metadata/labels"))[label] != nil {
 			asks = true
 		} else if members(at(workload, "/metadata/labels"))[label] != nil {

@@ -48,8 +48,8 @@ func lineAt(text string, offset int) int {
 	return 1 + strings.Count(text[:min(offset, len(text))], "\n")
 }
 
-// explainYAML looks for the causes that cannot be seen in an editor.
-func explainYAML(text string, err error) error {
+// ExplainYAML looks for the causes that cannot be seen in an editor.
+func ExplainYAML(text string, err error) error {
 	if at := badSpace.FindStringIndex(text); at != nil {
 		return fmt.Errorf("%w; line %d has a tab or a no-break space where YAML needs a space", err, lineAt(text, at[0]))
 	}
@@ -64,7 +64,7 @@ func splitYAML(text string) ([]document, error) {
 		if err := decoder.Decode(&node); errors.Is(err, io.EOF) {
 			return documents, nil
 		} else if err != nil {
-			return nil, explainYAML(text, err)
+			return nil, ExplainYAML(text, err)
 		}
 		value, err := c.convert(node.Content[0], 0)
 		if err != nil {
