@@ -38,7 +38,7 @@ func TestInjection(t *testing.T) {
 		// The steps in between fill the time that the new CA needs to reach every pod.
 		{"the services' CA is replaced under calls", func(t *testing.T) { oldCertificate = replaceServiceCA(t, calls) }},
 		{"a Job and its init container call, and it completes", runJob},
-		{"an application on 0.0.0.0 cannot take its port", listenEverywhere},
+		{"an application on 0.0.0.0 gets its port only from a pod that is not ready", listenEverywhere},
 		{"a live service moves over", moveOver},
 		{"no call fails when earlier tokens are revoked", func(t *testing.T) { revokeEarlier(t, calls) }},
 		{"no call has failed through the change of CA", func(t *testing.T) { awaitNewCertificate(t, calls, oldCertificate) }},
@@ -103,10 +103,21 @@ func runJob(t *testing.T) {
 	}
 }
 
+// listenEverywhere runs an application that keeps trying, and has no probe that could fail.
 func listenEverywhere(t *testing.T) {
-	workload{name: "careless", guard: "payments-policy", env: map[string]string{"LISTEN": "0.0.0.0:8080"}}.start(t)
-	eventually(t, prints("bind: address already in use", inShop.With("logs", "deploy/careless", "-c", "app")))
-	inShop.Run(t, "delete", "deployment/careless")
+	template := workload{name: "careless", guard: "payments-policy"}.template()
+	template.Name, template.Annotations = "careless", map[string]string{"sdjwt.dev/port": "8080"}
+	template.Spec.Containers[0].Command = []string{"bash", "-c", "until LISTEN=0.0.0.0:8080 shop; do sleep 0.2; done"}
+	applyInShop(t, corev1.Pod{TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Pod"}, ObjectMeta: template.ObjectMeta, Spec: template.Spec})
+	logs := inShop.With("logs", "careless", "-c")
+	eventually(t, prints("bind: address already in use", logs.With("app")))
+	inShop.Run(t, "wait", "--for=condition=Ready", "pod/careless", timeout)
+
+	id := field("pod/careless", ".status.initContainerStatuses[0].containerID").Run(t)
+	ctr.Run(t, "tasks", "kill", "--signal=SIGKILL", strings.TrimPrefix(id, "containerd://"))
+	eventually(t, prints("the application has the port", logs.With("sdjwt-guard")))
+	eventually(t, prints("False", field("pod/careless", `.status.conditions[?(@.type=="Ready")].status`)))
+	inShop.Run(t, "delete", "pod/careless", "--grace-period=1", "--wait=false")
 }
 
 // moveOver follows the manual's page, from a service and two callers that have no sidecars.
@@ -181,8 +192,9 @@ func replaceServiceCA(t *testing.T, calls *tally) (oldCertificate string) {
 
 func awaitNewCertificate(t *testing.T, calls *tally, old string) {
 	eventually(t, func() error {
-		if calls.check(t); servedCertificate.Run(t) == old {
-			return errors.New("the service's certificate has not changed")
+		trusted := inShop.Run(t, "get", "secret/orders", "-o", `go-template={{index .data "services-ca.crt" | base64decode}}`)
+		if servedCertificate.Run(t) == old || strings.Count(trusted, "BEGIN") != 1 {
+			return errors.New("the service's certificate has not changed, or the old CA is still trusted")
 		}
 		return nil
 	})

@@ -25,7 +25,7 @@ const paymentsURL = "http://127.0.0.1:9001/"
 // openShop installs the chart, and applies the README's objects to the restricted namespace shop.
 func (j *job) openShop(t *testing.T) {
 	j.unpack(t)
-	helm.Run(t, "install", "sdjwt-operator", j.chart, "--set=tls.mountDelay=20s", "--wait", timeout) // this kubelet needs 5 s
+	helm.Run(t, "install", "sdjwt-operator", j.chart, "--set=tls.mountDelay=15s", "--wait", timeout) // this kubelet needs 5 s
 	kubectl.Run(t, "create", "namespace", "shop")
 	kubectl.Run(t, "label", "namespace", "shop", "pod-security.kubernetes.io/enforce=restricted")
 	inShop.Run(t, "create", "serviceaccount", "orders")
