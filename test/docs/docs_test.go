@@ -105,7 +105,7 @@ func create(t *testing.T, object *unstructured.Unstructured) error {
 }
 
 func TestTheREADMEShowsTheSample(t *testing.T) {
-	blocks, sample := markdown.Read(t, "../../README.md").Manifests(), read(t, "../../config/samples/shop/access.yaml")
+	blocks, sample := markdown.Read(t, "../../README.md").Manifests(), read(t, "../../config/shop/access.yaml")
 	if len(blocks) == 0 || blocks[0].Text != sample {
 		t.Errorf("the README shows\n%v\nbut the sample holds\n%s", blocks, sample)
 	}

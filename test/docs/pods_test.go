@@ -86,7 +86,7 @@ func TestEveryPodPassesRestricted(t *testing.T) {
 	for _, file := range pages(t) {
 		texts[file] = manifests(t, file)
 	}
-	for _, file := range glob(t, "config/samples/shop/*.yaml") {
+	for _, file := range glob(t, "config/shop/*.yaml") {
 		texts[file] = []string{read(t, file)}
 	}
 	var last corev1.Pod

@@ -29,7 +29,7 @@ func (j *job) openShop(t *testing.T) {
 	kubectl.Run(t, "create", "namespace", "shop")
 	kubectl.Run(t, "label", "namespace", "shop", "pod-security.kubernetes.io/enforce=restricted")
 	inShop.Run(t, "create", "serviceaccount", "orders")
-	inShop.Run(t, "apply", "-f", root+"/config/samples/shop/access.yaml")
+	inShop.Run(t, "apply", "-f", root+"/config/shop/access.yaml")
 }
 
 // A workload runs hack/e2e/shop as the account orders.
