@@ -71,6 +71,7 @@ ingress:
   className: ""
   tlsSecretName: ""
   didDocuments: []
+  openIDKeys: []
   annotations: {}
 
 serviceMonitor:

@@ -78,7 +78,7 @@ func TestVerifiersOverlapOnlyWhenAsked(t *testing.T) {
 }
 
 func TestTheIngressExposesOnlyMetadataAndStatusLists(t *testing.T) {
-	spec := render[networkingv1.Ingress](t, "Ingress", everything)[0].Spec
+	spec := render[networkingv1.Ingress](t, "Ingress", everything, "--set=ingress.openIDKeys={platform/cloud}")[0].Spec
 	var got []string
 	for _, rule := range spec.Rules {
 		for _, path := range rule.HTTP.Paths {
@@ -90,6 +90,7 @@ func TestTheIngressExposesOnlyMetadataAndStatusLists(t *testing.T) {
 		"Prefix sdjwt.example.com/.well-known/jwt-issuer",
 		"Prefix sdjwt.example.com/v1/status",
 		"Exact sdjwt.example.com/platform/eu/did.json",
+		"Prefix sdjwt.example.com/platform/cloud/.well-known",
 	}
 	if !slices.Equal(got, want) || spec.DefaultBackend != nil {
 		t.Errorf("got %q and the default backend %v", got, spec.DefaultBackend)

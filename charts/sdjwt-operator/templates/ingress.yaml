@@ -6,6 +6,9 @@
 {{- $paths := list "/.well-known/jwt-vc-issuer" "/.well-known/jwt-issuer" "/v1/status" }}
 {{- range .Values.ingress.didDocuments }}
 {{- $paths = append $paths (printf "/%s/did.json" .) }}
+{{- end }}
+{{- range .Values.ingress.openIDKeys }}
+{{- $paths = append $paths (printf "/%s/.well-known" .) }}
 {{- end -}}
 apiVersion: networking.k8s.io/v1
 kind: Ingress
