@@ -88,12 +88,13 @@ func TestVerdictsAndTheirCauses(t *testing.T) {
 		"a key of the holder's own":    {scene{credential: "holder: {binding: Provided, did: 'did:key:z6MkhaXgBZDvotDkL5257faiztiGiC2QtKLGpbnnEGta2doK'}"}, "Valid", ""},
 		"a status entry is required":   {scene{policy: "statusCheck: Required"}, "Valid", ""},
 		"and the key gives none":       {scene{policy: "statusCheck: Required", key: "statusList: {enabled: false}"}, "StatusUnknown", "(f.yaml:15)"},
-		"no grant":                     {scene{key: "grants: [{namespaces: [other]}]"}, "NotGranted", "f.yaml:6: SDCredential shop/orders: IssuerKey keys/corp (f.yaml:3): no grant serves the namespace shop"},
+		"no grant":                     {scene{key: "grants: [{namespaces: [other]}]"}, "NotGranted", "f.yaml:6: SDCredential shop/orders: IssuerKey keys/corp: no grant serves the namespace shop; change the spec, or ask the key's owner for a grant (f.yaml:3)"},
 		"a claim is not granted":       {scene{key: `grants: [{namespaces: [shop], rule: "claims.team == 'sales'"}]`}, "NotGranted", "grants[0]: the rule is false"},
 		"no key":                       {scene{credential: "issuerKeyRef: {name: corp}"}, "IssuerNotReady", "f.yaml:10: SDCredential shop/orders: the IssuerKey shop/corp is not among the files"},
 		"a grant does not compile":     {scene{key: `grants: [{namespaces: [shop], rule: "claims."}]`}, "IssuerNotReady", "f.yaml:3: IssuerKey keys/corp: spec.grants[0].rule: line 1"},
 		"past the default maxDuration": {scene{credential: "duration: 366d"}, "InvalidSpec", "f.yaml:10: SDCredential shop/orders: spec.duration"},
 		"a misspelt path":              {scene{disclose: "taem"}, "InvalidSpec", `f.yaml:9: SDCredential shop/orders: spec.services[0].disclose: path "taem" matches no claim`},
+		"a label of the operator's":    {scene{credential: "secretTemplate: {labels: {sdjwt.dev/use: a}}"}, "InvalidSpec", "f.yaml:10: SDCredential shop/orders: spec.secretTemplate"},
 		"revoked":                      {scene{credential: "state: Revoked"}, "Revoked", "f.yaml:10"},
 		"another audience":             {scene{policy: "audience: other"}, "NoPolicy", `f.yaml:8: no PresentationPolicy among the files has the audience "https://payments.shop.svc"`},
 		"another key is trusted":       {scene{policy: "issuers: [{issuerKeyRef: {name: other}}]"}, "UntrustedIssuer", "no entry of its issuers names the IssuerKey keys/corp"},
@@ -224,7 +225,7 @@ func TestProblems(t *testing.T) {
 		"the SDCredential orders writes the Secret orders too":                                                             {policy: "secretName: orders"},
 		"f.yaml:15: PresentationPolicy shop/payments: spec.trialRule: line 1":                                              {policy: "trialRule: '1 +'"},
 		"f.yaml:15: PresentationPolicy shop/payments: spec.rule: line 1":                                                   {policy: "rule: '1 +', audience: uncalled"},
-		"SDCredential shop/orders: IssuerKey keys/corp (f.yaml:3): no grant serves the name":                               {key: "grants: []", credential: "services: []"},
+		"SDCredential shop/orders: IssuerKey keys/corp: no grant serves":                                                   {key: "grants: []", credential: "services: []"},
 	} {
 		if got := s.check(t).Problems; len(got) != min(len(want), 1) || !strings.Contains(fmt.Sprint(got), want) {
 			t.Errorf("got %v, want %s", got, want)

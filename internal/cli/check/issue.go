@@ -1,16 +1,15 @@
 package check
 
 import (
-	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
-	"fmt"
+	"regexp"
 	"slices"
-	"strings"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/mount"
-	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/grant"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/issuance"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
@@ -19,6 +18,7 @@ import (
 type caller struct {
 	stored[v1alpha1.SDCredential]
 	signer  *signer
+	sources map[string]source // by claim; the others are unknown
 	unknown unknowns
 	// doubt, if set, is why the credential may not be issued at all.
 	doubt *Finding
@@ -38,7 +38,7 @@ func (c *caller) isFaulty() bool {
 
 var standInPod = issuance.Pod{Name: "pod", UID: "uid", Node: "node", Images: []string{"image"}}
 
-// issue does what the controller would. It meets obstacles in the same order, and names them by the same reasons.
+// issue does what the controller would.
 func (r *run) issue(object stored[v1alpha1.SDCredential]) (*caller, error) {
 	spec := &object.object.Spec
 	keyName := spec.IssuerKeyRef.From(object.Namespace)
@@ -56,95 +56,54 @@ func (r *run) issue(object stored[v1alpha1.SDCredential]) (*caller, error) {
 	if c.outcome != nil {
 		return c, nil
 	}
-	request, err := issuance.NewRequest(c.object, c.signer.settings, func(source v1alpha1.ClaimSource) ([]byte, error) { return r.readSource(c, source) })
-	if err := r.askGrants(c, request, err); err != nil || c.outcome != nil {
-		return c, err
+	r.findSources(c)
+	request, err := r.resolve(c)
+	if err == nil {
+		if len(spec.PodClaims) > 0 {
+			c.unknown["pod"] = &unknown{why: c.at("spec.podClaims", "the claim pod differs from pod to pod")}
+		}
+		err = r.sign(c, request)
 	}
-	if len(spec.PodClaims) > 0 {
-		c.unknown["pod"] = &unknown{why: c.at("spec.podClaims", "the claim pod differs from pod to pod")}
-	}
-	if err = r.sign(c, request); err != nil {
-		err = c.endAtFault(err)
+	if fault, ok := errors.AsType[*issuer.Fault](issuer.AsFault(err)); ok {
+		c.endAt(fault)
+		return c, nil
 	}
 	return c, err
 }
 
-// askGrants takes a request, or else the error that kept it from being made.
-func (r *run) askGrants(c *caller, request *issuance.Request, unmade error) error {
+// resolve refuses what no grant can allow, and notes a doubt if none is sure to.
+func (r *run) resolve(c *caller) (*issuance.Request, error) {
 	grants, err := r.grantsFor(c.signer, c.Namespace, c.unknown)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	namespace := r.namespace(c.Namespace)
-	ask := func(grants *grant.Set) error {
-		_, err := grants.Allow(namespace, request.Types, subjectOf(c.object, request.Claims, request.Hidden))
-		return err
+	facts := &issuer.Facts{Credential: c.object, Namespace: r.namespace(c.Namespace), Key: issuer.Key{Name: c.signer.name()}}
+	desired, err := issuer.Resolve(facts, c.signer.settings, grants.most, c.readSource)
+	if err == nil && c.doubt == nil {
+		if _, refusal := issuer.Resolve(facts, c.signer.settings, grants.least, c.readSource); refusal != nil {
+			c.doubt = new(c.signer.at("spec.grants", "the grants select namespaces by label, and the Namespace %s is not among the files", c.Namespace))
+		}
 	}
-	refusal := grants.most.Serves(namespace)
-	if refusal == nil && unmade != nil {
-		return c.endAtFault(unmade)
-	} else if refusal == nil {
-		refusal = ask(grants.most)
-	}
-	switch {
-	case refusal != nil:
-		field, _, _ := strings.Cut(refusal.Error(), ":") // grants[0], if a rule has refused
-		c.end(v1alpha1.ReasonNotGranted, c.at("spec.issuerKeyRef", "SDCredential %s: IssuerKey %s (%s:%d): %v; change the spec, or ask the key's owner for a grant",
-			c.ID(), c.signer.ID(), c.signer.file, c.signer.Line("spec."+field), refusal))
-	case c.doubt == nil && ask(grants.least) != nil:
-		c.doubt = new(c.signer.at("spec.grants", "the grants select namespaces by label, and the Namespace %s is not among the files", c.Namespace))
-	}
-	return nil
+	return desired.Request, err
 }
 
-// endAtFault passes on an error that is no fault of the manifests.
-func (c *caller) endAtFault(err error) error {
-	fault, isSpec := errors.AsType[*issuance.SpecError](err)
+var (
+	grantAtFault = regexp.MustCompile(`grants\[\d+\]`)
+	// byShape matches the faults that a claim of another shape might not have.
+	byShape = regexp.MustCompile(`^spec\.(disclosable|plain|decoys|claims)`)
+)
+
+func (c *caller) endAt(fault *issuer.Fault) {
 	shapeless := c.unknown.first(func(_ string, claim *unknown) bool { return claim.shapeless })
 	switch {
-	case c.outcome != nil: // by readSource
-	case !isSpec:
-		return err
-	case shapeless != nil && (slices.Contains([]string{"spec.disclosable", "spec.plain", "spec.decoys.padTo"}, fault.Field) || strings.HasPrefix(fault.Field, "spec.claims")):
+	case fault.Reason == v1alpha1.ReasonNotGranted:
+		line := c.signer.Line("spec." + cmp.Or(grantAtFault.FindString(fault.Message), "grants"))
+		c.end(Verdict(fault.Reason), c.at("spec.issuerKeyRef", "SDCredential %s: %s (%s:%d)", c.ID(), fault.Message, c.signer.file, line))
+	case fault.Reason == v1alpha1.ReasonInvalidSpec && shapeless != nil && byShape.MatchString(fault.Message):
 		c.end(Unknown, shapeless.why)
 	default:
-		c.end(v1alpha1.ReasonInvalidSpec, c.fault(fault))
+		c.end(Verdict(fault.Reason), c.fault(errors.New(fault.Message)))
 	}
-	return nil
-}
-
-var errEnded = errors.New("the credential has its outcome")
-
-// readSource gives a stand-in for an object that is not among the files, as Secrets seldom are.
-func (r *run) readSource(c *caller, from v1alpha1.ClaimSource) ([]byte, error) {
-	kind, ref := "Secret", from.SecretKeyRef
-	if ref == nil {
-		kind, ref = "ConfigMap", from.ConfigMapKeyRef
-	}
-	i := slices.IndexFunc(c.object.Spec.ClaimsFrom, func(s v1alpha1.ClaimSource) bool { return s.Claim == from.Claim })
-	about := func(text string) Finding {
-		return c.at(fmt.Sprintf("spec.claimsFrom[%d]", i), "SDCredential %s: the claim %s comes from the %s %s, %s", c.ID(), from.Claim, kind, ref.Name, text)
-	}
-	found := r.sources[identity{kind, name{Namespace: c.Namespace, Name: ref.Name}}]
-	differs := func(s source) bool { return !bytes.Equal(s.JSON, found[0].JSON) }
-	if len(found) == 0 || slices.ContainsFunc(found, differs) {
-		why := about("which is not among the files, or is there in several versions")
-		c.unknown[from.Claim], c.doubt = &unknown{why, from.JSON}, &why
-		return []byte(`"unknown"`), nil
-	}
-	entries, err := found[0].Entries()
-	value, present := entries[ref.Key]
-	switch {
-	case err != nil:
-		c.end(v1alpha1.ReasonSourceMissing, about("in which "+err.Error()))
-	case found[0].labels[v1alpha1.LabelUse] != v1alpha1.UseClaims:
-		c.end(v1alpha1.ReasonSourceMissing, about("which lacks the label "+v1alpha1.LabelUse+": "+v1alpha1.UseClaims))
-	case !present:
-		c.end(v1alpha1.ReasonSourceMissing, about(fmt.Sprintf("which has no entry %q", ref.Key)))
-	default:
-		return value, nil
-	}
-	return nil, errEnded
 }
 
 func (r *run) sign(c *caller, request *issuance.Request) (err error) {
@@ -159,7 +118,7 @@ func (r *run) sign(c *caller, request *issuance.Request) (err error) {
 		withOurs := c.object.DeepCopy()
 		jwk, _ := json.Marshal(c.key.Public()) // it was just made
 		withOurs.Spec.Holder = v1alpha1.Holder{Binding: binding, PublicKey: &v1alpha1.JWK{Raw: jwk}}
-		if request, err = issuance.NewRequest(withOurs, s.settings, func(source v1alpha1.ClaimSource) ([]byte, error) { return r.readSource(c, source) }); err != nil {
+		if request, err = issuance.NewRequest(withOurs, s.settings, c.readSource); err != nil {
 			return err
 		}
 	}
