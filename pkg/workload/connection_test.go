@@ -21,6 +21,7 @@ import (
 func bound(t *testing.T, m *mounttest.Mount, version uint16, serve http.HandlerFunc) (*http.Client, string) {
 	service := httptest.NewUnstartedServer(serve)
 	service.TLS, service.Config.ErrorLog = &tls.Config{MaxVersion: version}, log.New(io.Discard, "", 0)
+	service.EnableHTTP2, service.TLS.NextProtos = true, []string{"h2", "http/1.1"}
 	service.StartTLS()
 	t.Cleanup(service.Close)
 	o := options(m)
@@ -98,6 +99,19 @@ func TestAnEndThatCannotTakeAConnectionsProofIsNamedWithTheFix(t *testing.T) {
 		change(&o)
 		if _, err := workload.NewTransport(o); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestGRPCWithAConnectionsProofIsHTTP2(t *testing.T) {
+	client, service := bound(t, mounttest.New(t, 1), tls.VersionTLS13, func(w http.ResponseWriter, r *http.Request) { w.Header().Set("Via", r.Proto) })
+	for contentType, want := range map[string]string{"application/grpc+proto": "HTTP/2.0", "text/plain": "HTTP/1.1"} {
+		response, err := client.Post(service, contentType, strings.NewReader("x"))
+		if err != nil {
+			t.Fatal(err)
+		}
+		if response.Body.Close(); response.Header.Get("Via") != want {
+			t.Errorf("%s went in %s", contentType, response.Header.Get("Via"))
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"net"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httptrace"
 	"net/url"
 	"slices"
 	"strings"
@@ -28,6 +29,7 @@ func (f *forgetful) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer f.mu.Unlock()
 	if slices.Contains(f.seen, r.Header.Get("Authorization")) {
 		f.replayed++
+		w.Header().Set("WWW-Authenticate", `Bearer error="invalid_token", error_description="Replayed"`)
 		http.Error(w, "Replayed", http.StatusUnauthorized)
 		return
 	}
@@ -98,4 +100,20 @@ func TestAProxyIsUsedOnlyAsATunnel(t *testing.T) {
 			t.Errorf("%s: dialed %s, want %s", service, got, want)
 		}
 	}
+}
+
+func TestTheServicesOwn401OnASecondConnectionIsNotSentAgain(t *testing.T) {
+	o, runs := options(mounttest.New(t, 1)), 0
+	o.Base = roundTripper(func(r *http.Request) (*http.Response, error) {
+		for range 2 { // the first had closed before anything was written
+			httptrace.ContextClientTrace(r.Context()).GotConn(httptrace.GotConnInfo{})
+		}
+		runs++
+		return &http.Response{StatusCode: http.StatusUnauthorized, Body: http.NoBody}, nil
+	})
+	response, err := (&http.Client{Transport: newTransport(t, o)}).Post(o.URL, "text/plain", strings.NewReader("refund"))
+	if err != nil || runs != 1 {
+		t.Fatalf("it ran %d times: %v", runs, err)
+	}
+	response.Body.Close()
 }

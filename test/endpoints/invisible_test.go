@@ -23,6 +23,7 @@ import (
 	"github.com/google/go-cmp/cmp/cmpopts"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 )
@@ -270,6 +271,9 @@ func TestUnderAuditACallerWithNoProxyKeepsItsAuthorization(t *testing.T) {
 		must(t, s.get(keeping+"/open", own).is(http.StatusOK, own))
 		must(t, s.get(released, own).isClean("served /"))
 	}
+	envelope, err := jose.SignJWT("ES256", s.corp.Signer().Signer, nil, map[string]any{"_sd_jwt": s.corp.Issue(testissuer.Claims()).Token})
+	must(t, err)
+	must(t, s.get(keeping, bearer(envelope)).isClean("served /"))
 	presentation := bearer(s.corp.Issue(testissuer.Claims()).Present())
 	must(t, s.get(keeping+"/open", presentation).isClean("served /open"))
 	must(t, s.get(keeping, presentation).isClean("X-Team: shop"))

@@ -3,15 +3,20 @@ package endpoints
 import (
 	"bufio"
 	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"golang.org/x/net/http2"
+	"golang.org/x/net/http2/hpack"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/cputime"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/programs"
@@ -173,4 +178,47 @@ func TestUnreadDownloadsTakeLittleAndStopNobody(t *testing.T) {
 			return nil
 		})
 	})
+}
+
+func TestACallerThatReadsNoRefusalsIsCutOff(t *testing.T) {
+	s := newGuarding(t)
+	conn, err := net.Dial("tcp", s.guardBefore("http://"+s.service(describeCall)))
+	must(t, err)
+	defer conn.Close()
+	fmt.Fprint(conn, http2.ClientPreface)
+	frames := http2.NewFramer(conn, conn)
+	must(t, frames.WriteSettings(http2.Setting{ID: http2.SettingInitialWindowSize}))
+	var get bytes.Buffer
+	for _, field := range [][2]string{{":method", "GET"}, {":scheme", "http"}, {":path", "/"}} {
+		must(t, hpack.NewEncoder(&get).WriteField(hpack.HeaderField{Name: field[0], Value: field[1]}))
+	}
+	for stream := uint32(1); stream < 800; stream += 2 {
+		_ = frames.WriteHeaders(http2.HeadersFrameParam{StreamID: stream, BlockFragment: get.Bytes(), EndStream: true, EndHeaders: true}) // it is cut off
+	}
+	must(t, conn.SetReadDeadline(time.Now().Add(time.Minute)))
+	for {
+		switch frame, err := frames.ReadFrame(); {
+		case errors.Is(err, os.ErrDeadlineExceeded):
+			t.Fatal("the guard still holds its refusals")
+		case err != nil || frame.Header().Type == http2.FrameRSTStream:
+			return
+		case frame.Header().Type == http2.FrameSettings && !frame.(*http2.SettingsFrame).IsAck():
+			if size, _ := frame.(*http2.SettingsFrame).Value(http2.SettingMaxFrameSize); size > 16<<10 {
+				t.Errorf("a frame's header alone makes the guard set %d bytes aside", size)
+			}
+		}
+	}
+}
+
+func TestAServiceThatHangsUpDuringAPausedUploadGives502(t *testing.T) {
+	s := newGuarding(t)
+	service := s.service(func(w http.ResponseWriter, _ *http.Request) {
+		conn, _, _ := http.NewResponseController(w).Hijack()
+		conn.Close()
+	})
+	conn, err := net.Dial("tcp", s.proxyTo("http://"+service))
+	must(t, err)
+	defer conn.Close()
+	fmt.Fprint(conn, "POST / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nhalf")
+	must(t, readAnswer(conn).is(http.StatusBadGateway, "sdjwt proxy: "))
 }

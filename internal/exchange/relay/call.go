@@ -17,6 +17,8 @@ const (
 	Open = "Open"
 	// Failed says that there was no answer to pass on.
 	Failed = "Failed"
+	// Canceled says that the caller left first, or that the guard ended the call.
+	Canceled = "Canceled"
 	// Refused says that the request was not one for this sidecar to pass on.
 	Refused = "Refused"
 )
@@ -64,8 +66,12 @@ func (s *running) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 func (a *answer) end(r *http.Request) {
+	conn := r.Context().Value(connKey{}).(*accepted)
+	if a.Verdict != Passed && a.Verdict != Open {
+		a.deliverOwn(r, conn)
+	}
 	if a.uploading() {
-		r.Context().Value(connKey{}).(*accepted).lingers.Store(true)
+		conn.lingers.Store(true)
 		_ = http.NewResponseController(a.ResponseWriter).SetReadDeadline(time.Now()) // ends a read that waits for the caller
 	}
 	if a.server.Observe == nil {
@@ -75,6 +81,24 @@ func (a *answer) end(r *http.Request) {
 		a.Status, a.Took = http.StatusSwitchingProtocols, time.Since(a.started)
 	}
 	a.server.Observe(a.Call)
+}
+
+// ownAnswerTime is how long a caller has to take an answer that is the sidecar's own.
+const ownAnswerTime = 5 * time.Second
+
+// deliverOwn bounds what a caller that needs no credential can hold by not reading. In HTTP/2
+// each such answer keeps its request and a goroutine, on as many streams as the caller opens.
+func (a *answer) deliverOwn(r *http.Request, conn *accepted) {
+	control := http.NewResponseController(a.ResponseWriter)
+	_ = control.SetWriteDeadline(time.Now().Add(ownAnswerTime)) // net/http's own server has it
+	if a.http1 || IsGRPC(r) {                                   // gRPC's has no body, and must not be flushed
+		return
+	}
+	defer conn.unread.Add(-1)
+	if conn.unread.Add(1) > maxStreams {
+		_ = conn.Close() // nothing of it is needed
+	}
+	_ = control.Flush() // the caller has gone
 }
 
 func (a *answer) uploading() bool { return a.upload != nil && !a.upload.ended.Load() }

@@ -113,6 +113,14 @@ func (c *Conn) reserve() bool {
 func (c *Conn) peerHasClosed() bool { return !c.multiplexed && hasHungUp(c.socket) }
 
 func (c *Conn) roundTrip(r *http.Request) (*http.Response, error) {
+	if r.Body != nil && !c.multiplexed {
+		// When the connection ends, net/http waits for its Read of the body, which may be silent.
+		c.client.SetStateHook(func(client *http.ClientConn) {
+			if client.Err() != nil {
+				CloseBody(r)
+			}
+		})
+	}
 	var written atomic.Bool
 	trace := &httptrace.ClientTrace{WroteHeaders: func() { written.Store(true) }}
 	response, err := c.client.RoundTrip(r.WithContext(httptrace.WithClientTrace(r.Context(), trace)))

@@ -23,8 +23,13 @@ var grpcCodes = map[int]string{http.StatusUnauthorized: grpcUnauthenticated, htt
 
 // IsGRPC reports whether a request is a gRPC call. gRPC-Web is ordinary HTTP.
 func IsGRPC(r *http.Request) bool {
+	return r.ProtoMajor == 2 && r.Method == http.MethodPost && hasGRPCType(r)
+}
+
+// hasGRPCType is all that tells in a client's request, whose version is always 1.1.
+func hasGRPCType(r *http.Request) bool {
 	rest, ok := strings.CutPrefix(r.Header.Get("Content-Type"), grpcType)
-	return ok && (rest == "" || rest[0] == '+' || rest[0] == ';') && r.ProtoMajor == 2 && r.Method == http.MethodPost
+	return ok && (rest == "" || rest[0] == '+' || rest[0] == ';')
 }
 
 // IsUnauthorized reports whether a response is 401, or gRPC's equal of that.

@@ -96,6 +96,8 @@ type accepted struct {
 	peeked []byte
 	// lingers says that the caller may still be sending a body that nobody wants.
 	lingers atomic.Bool
+	// unread counts the sidecar's own answers that the caller has yet to take.
+	unread atomic.Int32
 	place
 }
 

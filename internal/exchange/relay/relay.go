@@ -35,8 +35,8 @@ type Options struct {
 	Rewrite func(*httputil.ProxyRequest)
 	// ModifyResponse, if set, has the last word on an answer.
 	ModifyResponse func(*http.Response)
-	// Undelivered, if set, may add headers to the 502 for a call that no application has seen.
-	Undelivered func(http.ResponseWriter, *http.Request)
+	// Unanswered, if set, may add headers to the relay's own answer to a call that has failed or was cut.
+	Unanswered func(http.ResponseWriter, *http.Request, error)
 	// ShowCause tells the caller why a call failed, and not only the log.
 	ShowCause bool
 }
@@ -120,16 +120,18 @@ func (o Options) modifyResponse(response *http.Response) error {
 }
 
 func (o Options) fail(w http.ResponseWriter, r *http.Request, err error) {
+	if CallOf(r).Verdict = Failed; r.Context().Err() != nil {
+		CallOf(r).Verdict = Canceled
+	}
+	if o.Unanswered != nil {
+		o.Unanswered(w, r, err)
+	}
 	if cut, ok := errors.AsType[Cut](context.Cause(r.Context())); ok {
 		Error(w, r, cut.Message, cut.Status)
 		return
 	}
 	if r.Context().Err() == nil {
 		o.Log.Error("request failed", "error", err)
-	}
-	CallOf(r).Verdict = Failed
-	if _, unseen := errors.AsType[*Unseen](err); unseen && o.Undelivered != nil {
-		o.Undelivered(w, r)
 	}
 	message := "the service did not answer"
 	if o.ShowCause {

@@ -22,6 +22,8 @@ const (
 	// connectionWindow is that of all streams together. With Go's defaults, one such body
 	// would hold up every other call on its connection.
 	connectionWindow = 256 * streamWindow
+	// maxFrame is the least that HTTP/2 allows. A frame's memory is set aside before it has come.
+	maxFrame = 16 << 10
 	// headTimeout covers TLS and a request's headers. A body may stream for any time.
 	headTimeout = 30 * time.Second
 	// keepAlive is how long a public server promises to keep an idle connection.
@@ -63,7 +65,10 @@ func (s Server) Serve(ctx context.Context, listeners ...net.Listener) error {
 	r := &running{Server: s, conns: newConnections(s.MaxHeaderBytes)}
 	server := &http.Server{
 		Handler: r, Protocols: new(http.Protocols),
-		HTTP2:          &http.HTTP2Config{MaxConcurrentStreams: 4096, MaxReceiveBufferPerStream: streamWindow, MaxReceiveBufferPerConnection: connectionWindow, WriteByteTimeout: maxSilence},
+		HTTP2: &http.HTTP2Config{
+			MaxConcurrentStreams: 4096, MaxReceiveBufferPerStream: streamWindow, MaxReceiveBufferPerConnection: connectionWindow,
+			MaxReadFrameSize: maxFrame, WriteByteTimeout: maxSilence,
+		},
 		MaxHeaderBytes: s.MaxHeaderBytes, ReadHeaderTimeout: headTimeout, IdleTimeout: 2 * time.Minute,
 		ConnState: func(c net.Conn, state http.ConnState) { r.conns.moved(acceptedOf(c), state) },
 		ConnContext: func(ctx context.Context, c net.Conn) context.Context {

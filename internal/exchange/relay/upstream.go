@@ -41,7 +41,7 @@ func NewTransport() *http.Transport {
 		ExpectContinueTimeout:  time.Second,
 		MaxResponseHeaderBytes: 1 << 20,
 		// This much of a download is buffered while the caller does not read it.
-		HTTP2: &http.HTTP2Config{MaxReceiveBufferPerStream: 256 << 10},
+		HTTP2: &http.HTTP2Config{MaxReceiveBufferPerStream: 256 << 10, MaxReadFrameSize: maxFrame},
 	}
 }
 
@@ -100,7 +100,7 @@ const (
 
 func (u *Upstream) protocolFor(r *http.Request) protocol {
 	switch secure := u.URL.Scheme == "https"; {
-	case IsWebSocket(r), secure && u.KeepHTTP1 && r.ProtoMajor < 2:
+	case IsWebSocket(r), secure && u.KeepHTTP1 && r.ProtoMajor < 2 && !hasGRPCType(r):
 		return http1
 	case secure:
 		return negotiated

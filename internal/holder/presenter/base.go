@@ -7,6 +7,7 @@ import (
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/holder"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
@@ -15,7 +16,8 @@ import (
 // When a kept connection breaks, net/http sends an idempotent request again by itself, as it
 // would without us, though the service may have used the presentation up. The only sign is that
 // it takes another connection, which is before it writes the headers, so the presentation is
-// replaced then. That misses if Base has copied the headers, and the service then refuses.
+// replaced then. That misses if Base has copied the headers, and the service then refuses
+// it as replayed.
 func (t *Transport) tryOverBase(out *try) (_ *http.Response, err error) {
 	if out.presentation, err = t.sign(out.held, ""); err != nil {
 		relay.CloseBody(out.Request)
@@ -32,7 +34,8 @@ func (t *Transport) tryOverBase(out *try) (_ *http.Response, err error) {
 		}
 	}}
 	response, err := t.Base.RoundTrip(out.WithContext(httptrace.WithClientTrace(out.Context(), trace)))
-	if err == nil && connections.Load() > 1 && relay.IsUnauthorized(response) {
+	if err == nil && connections.Load() > 1 && holder.Names(response.Header.Get("WWW-Authenticate"), sdjwt.Replayed) &&
+		response.Header.Get(guardapi.MarkHeader) != guardapi.PassedOn {
 		delete(response.Header, guardapi.MarkHeader)
 		return response, &relay.Unseen{Err: sdjwt.Replayed}
 	}

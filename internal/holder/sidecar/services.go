@@ -66,8 +66,7 @@ func (s *Services) Run(ctx context.Context) {
 	for s.Sync(ctx); backoff.Sleep(ctx, lookInterval) == nil; {
 		s.Sync(ctx)
 	}
-	s.mu.Lock() // no Sync is still opening a port
-	defer s.mu.Unlock()
+	s.Sync(ctx) // does nothing now, but waits for one that is still opening a port
 	s.serving.Wait()
 }
 

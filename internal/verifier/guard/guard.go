@@ -72,19 +72,24 @@ func New(o Options) (*Guard, error) {
 // those for open paths.
 func (g *Guard) Wrap(next http.Handler) http.Handler {
 	return g.check(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		// The status is not known yet, and a proxy would take a 401 with no mark for an older guard's.
-		if admissionIn(r.Context()).bound {
-			w.Header().Set(guardapi.MarkHeader, guardapi.PassedOn)
-		}
+		markPassedOn(w.Header(), r) // the status is not known yet
 		next.ServeHTTP(w, r)
 	}))
+}
+
+// markPassedOn is for a caller with a connection's proof, which would take a 401 with no mark for an older guard's.
+func markPassedOn(answer http.Header, r *http.Request) {
+	if admissionIn(r.Context()).bound {
+		answer.Set(guardapi.MarkHeader, guardapi.PassedOn)
+	}
 }
 
 func (g *Guard) check(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if g.isOpen(r) {
 			relay.CallOf(r).Verdict = relay.Open
-			next.ServeHTTP(w, g.admit(r.Context(), r, admission{Answer: g.verifier.mappedHeaders(r.Context(), g.bundledHeaders()), presentation: guardapi.Presentation(r.Header)}))
+			names, presentation := g.verifier.mappedHeaders(r.Context(), g.bundledHeaders()), guardapi.Presentation(r.Header)
+			next.ServeHTTP(w, g.admit(r.Context(), r, admission{names, presentation, g.boundTo(r, presentation) != nil}))
 			return
 		}
 		plain := g.needsTLS(r)

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/guardapi"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 )
@@ -56,7 +57,15 @@ func (g *Guard) admit(ctx context.Context, r *http.Request, answer admission) *h
 // caller's own. An SD-JWT never is: one that was not used up would be good for the service to replay.
 func (g *Guard) mayKeepAuthorization(header http.Header) bool {
 	own := header["Authorization"]
-	return g.options.KeepAuthorization && own != nil && header[guardapi.PresentationHeader] == nil && !slices.ContainsFunc(own, startsSDJWT.MatchString)
+	return g.options.KeepAuthorization && own != nil && header[guardapi.PresentationHeader] == nil && !slices.ContainsFunc(own, holdsSDJWT)
+}
+
+// holdsSDJWT knows one in an envelope too, which is a JWT with one of three claims.
+func holdsSDJWT(authorization string) bool {
+	if envelope, err := jose.ParseJWT(authorization[strings.LastIndexByte(authorization, ' ')+1:]); err == nil {
+		return envelope.Payload["_sd_jwt"] != nil || envelope.Payload["_js_sd_jwt"] != nil || envelope.Payload["vp"] != nil
+	}
+	return startsSDJWT.MatchString(authorization)
 }
 
 // startsSDJWT matches a JWT that a tilde follows.

@@ -1,6 +1,7 @@
 package guard
 
 import (
+	"errors"
 	"net/http"
 	"net/http/httputil"
 	"strings"
@@ -22,7 +23,11 @@ func (g *Guard) Proxy(upstream *relay.Upstream) http.Handler {
 				response.Header.Set(guardapi.MarkHeader, guardapi.PassedOn)
 			}
 		},
-		Undelivered: func(w http.ResponseWriter, r *http.Request) {
+		Unanswered: func(w http.ResponseWriter, r *http.Request, err error) {
+			if _, unseen := errors.AsType[*relay.Unseen](err); !unseen {
+				markPassedOn(w.Header(), r)
+				return
+			}
 			relay.CallOf(r).Verdict = string(guardapi.Undelivered)
 			guardapi.MarkNotPassedOn(w.Header(), guardapi.Undelivered, admissionIn(r.Context()).presentation)
 			w.Header().Set("Connection", "close") // the service may be ending, and a new connection can reach another pod
