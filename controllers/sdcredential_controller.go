@@ -44,8 +44,8 @@ func (r *credentialReconciler) Reconcile(ctx context.Context, request reconcile.
 	err = errors.Join(err, r.addTokens(ctx, facts, key))
 
 	plan, stepErr := r.carryOut(ctx, facts, key)
-	if plan.Report != nil && stepErr == nil {
-		stepErr = r.syncServices(ctx, facts, plan.Report)
+	if plan.Report != nil && !needsNewLook(stepErr) {
+		stepErr = cmp.Or(stepErr, r.syncServices(ctx, facts, plan.Report))
 	}
 	err = errors.Join(err, stepErr)
 	if needsNewLook(err) {

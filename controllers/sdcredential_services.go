@@ -76,7 +76,7 @@ func (o *operator) addServices(ctx context.Context, data map[string][]byte, cred
 // syncServices keeps the entries, also while no token can be issued, and adds what is wrong with
 // the services to the report. That leaves Renewable alone, since the other services go on working.
 func (r *credentialReconciler) syncServices(ctx context.Context, f *issuer.Facts, report *issuer.Report) error {
-	if f.Presence != issuer.Present || f.Secret.Ownership != issuer.Owned {
+	if f.Presence != issuer.Present || f.Secret.Ownership == issuer.Missing || f.Secret.Ownership == issuer.Foreign {
 		return nil
 	}
 	err := r.writeServices(ctx, f)

@@ -71,3 +71,17 @@ func TestAPathThatTheCredentialLacksShowsAndStopsNoRenewal(t *testing.T) {
 	w.patch(w.credentialRef("billing"), "spec: {claims: {rolse: []}}")
 	w.awaitRevision("billing", 3)
 }
+
+func TestServicesThatAreRemovedWhileTheSecretCannotBeWrittenGoLater(t *testing.T) {
+	w := newWorld(t)
+	w.addKey("")
+	w.issue("billing", "services: [{url: 'https://payments.example', port: 9001}]")
+	w.api.refuse("secrets/billing")
+	w.patch(w.credentialRef("billing"), "spec: {services: null, claims: {team: bank}}")
+	w.await("billing", v1alpha1.ReasonWriteFailed)
+	w.api.inject(nil, nil)
+	w.awaitRevision("billing", 2)
+	if w.settle(); w.secret("billing").Data["services.json"] != nil {
+		t.Error("the Secret keeps its services")
+	}
+}

@@ -303,3 +303,22 @@ func TestANewProcessLearnsTheServersTimeWhileATokenIsInGrace(t *testing.T) {
 		}
 	})
 }
+
+func TestARevocationThatARestoreOfEtcdHasLostIsStoredAgain(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := newModel(t, 1000)
+		entries, err := m.fetchStored("a")
+		if err != nil {
+			t.Fatal(err)
+		}
+		m.maintain()
+		snapshot := maps.Clone(m.store.lists)
+		m.Deleted(ownerOf("a"))
+		m.maintain()
+		m.store.lists = snapshot
+		m.maintain()
+		if status, _ := m.store.status(entries[0]); status != statuslist.Revoked {
+			t.Errorf("the status is %d", status)
+		}
+	})
+}

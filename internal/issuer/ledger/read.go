@@ -37,6 +37,16 @@ func (l *Ledger) known(name types.NamespacedName) *list {
 	return l.lists[name]
 }
 
+// storedMeta is zero for a list that is not known to be stored.
+func (l *Ledger) storedMeta(name types.NamespacedName) metav1.ObjectMeta {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if s := l.lists[name]; s != nil {
+		return s.meta
+	}
+	return metav1.ObjectMeta{}
+}
+
 // refresh takes in what others have done to a list.
 func (l *Ledger) refresh(ctx context.Context, name types.NamespacedName) error {
 	cached := new(v1alpha1.StatusList)
@@ -44,17 +54,15 @@ func (l *Ledger) refresh(ctx context.Context, name types.NamespacedName) error {
 	if client.IgnoreNotFound(err) != nil {
 		return err
 	}
-	l.mu.Lock()
-	var have metav1.ObjectMeta
-	if s := l.lists[name]; s != nil {
-		have = s.meta
-	}
-	l.mu.Unlock()
+	have := l.storedMeta(name)
 	if (err == nil) != (have.UID != "") { // it came or went, unless the cache is behind
 		return l.reload(ctx, name)
 	}
-	if order, err := resourceversion.CompareResourceVersion(cached.ResourceVersion, have.ResourceVersion); err == nil && order > 0 {
+	switch order, _ := resourceversion.CompareResourceVersion(cached.ResourceVersion, have.ResourceVersion); { // 0 if neither exists
+	case order > 0:
 		l.merge(cached)
+	case order < 0: // the cache is behind, or etcd was restored and has lost what was written
+		return l.reload(ctx, name)
 	}
 	return nil
 }
@@ -63,7 +71,7 @@ func (l *Ledger) refresh(ctx context.Context, name types.NamespacedName) error {
 func (l *Ledger) reload(ctx context.Context, name types.NamespacedName) error {
 	object := new(v1alpha1.StatusList)
 	err := l.Live.Get(ctx, name, object)
-	if err == nil {
+	if err == nil && object.ResourceVersion != l.storedMeta(name).ResourceVersion {
 		l.merge(object)
 	}
 	if !apierrors.IsNotFound(err) {
