@@ -97,6 +97,8 @@ type credentialRecord struct {
 	credential    *v1alpha1.SDCredential
 	secret        *corev1.Secret
 	secretInDoubt bool
+	// The cache may hear of a write before its answer is in, so these are the versions that it has.
+	cachedVersion, cachedSecretVersion string
 
 	issuer.Pace
 	turnGivenAt time.Time

@@ -150,7 +150,9 @@ func (r *credentialReconciler) writeStatus(ctx context.Context, credential *v1al
 	}
 	updated.ManagedFields = nil
 	r.remembered.update(client.ObjectKeyFromObject(updated), func(c *credentialRecord) {
-		c.credential = updated
+		if c.cachedVersion != updated.ResourceVersion {
+			c.credential = updated
+		}
 		if !r.watches(updated.Spec.IssuerKeyRef.From(updated.Namespace).Namespace) {
 			c.toldUnwatched = updated.Generation
 		}

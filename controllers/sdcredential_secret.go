@@ -87,7 +87,12 @@ func (r *credentialReconciler) sawSecret(owner types.NamespacedName, secret *cor
 		secret.ManagedFields = nil
 		keepDigest(secret)
 	}
-	r.remembered.update(owner, func(c *credentialRecord) { c.secret, c.secretInDoubt = secret, false })
+	r.remembered.update(owner, func(c *credentialRecord) {
+		c.secret, c.secretInDoubt = nil, false
+		if secret != nil && secret.ResourceVersion != c.cachedSecretVersion {
+			c.secret = secret
+		}
+	})
 }
 
 func (r *credentialReconciler) doubtSecret(owner types.NamespacedName) {

@@ -81,10 +81,14 @@ func (r *credentialReconciler) credentialChanged(ctx context.Context, c change) 
 func (r *credentialReconciler) noteCached(name types.NamespacedName, cached *v1alpha1.SDCredential) (echo bool) {
 	r.remembered.update(name, func(c *credentialRecord) {
 		c.expiresAt = nil
-		if cached != nil && cached.Spec.State == v1alpha1.StateActive && cached.DeletionTimestamp == nil {
+		if cached == nil {
+			return
+		}
+		if cached.Spec.State == v1alpha1.StateActive && cached.DeletionTimestamp == nil {
 			c.expiresAt = cached.Status.ExpiresAt
 		}
-		echo = cached != nil && c.credential != nil && c.credential.ResourceVersion == cached.ResourceVersion
+		c.cachedVersion = cached.ResourceVersion
+		echo = c.credential != nil && c.credential.ResourceVersion == cached.ResourceVersion
 		if echo {
 			c.credential = nil
 		}
@@ -95,6 +99,7 @@ func (r *credentialReconciler) noteCached(name types.NamespacedName, cached *v1a
 // echoesSecret is that report for an owner's Secret.
 func (r *credentialReconciler) echoesSecret(owner types.NamespacedName, cached client.Object) (echo bool) {
 	r.remembered.ifPresent(owner, func(c *credentialRecord) {
+		c.cachedSecretVersion = cached.GetResourceVersion()
 		echo = c.secret != nil && c.secret.ResourceVersion == cached.GetResourceVersion()
 		if echo {
 			c.secret = nil
