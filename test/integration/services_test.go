@@ -10,8 +10,9 @@ import (
 
 const callsPayments = "services: [{url: 'https://payments.shop.svc:8080', port: 9001, disclose: [team]}], "
 
-// awaitPorts waits until a Secret lists services on just these ports, or has no list.
-func (w *world) awaitPorts(name string, want ...int) {
+// awaitPorts waits until billing's Secret lists services on just these ports, or has no list.
+func (w *world) awaitPorts(want ...int) {
+	const name = "billing"
 	w.Helper()
 	w.eventually(func() error {
 		var ports []int
@@ -37,12 +38,12 @@ func TestAnEditOfTheServicesSignsNothing(t *testing.T) {
 		t.Fatalf("services.json is %s", got)
 	}
 	w.patch(w.secretRef("billing"), "stringData: {services.json: '{\"version\": 1}'}")
-	w.awaitPorts("billing", 9001)
+	w.awaitPorts(9001)
 
 	w.patch(w.credentialRef("billing"), "spec: {state: Suspended, services: [{url: 'https://a', port: 9002}, {url: 'https://b', port: 9003}]}")
-	w.awaitPorts("billing", 9002, 9003)
+	w.awaitPorts(9002, 9003)
 	w.patch(w.credentialRef("billing"), "spec: {state: Active, services: null}")
-	w.awaitPorts("billing")
+	w.awaitPorts()
 	w.stays("billing", 1, token)
 }
 
@@ -50,10 +51,10 @@ func TestAnEditOfTheServicesMakesNoPodFetchAnew(t *testing.T) {
 	w := newWorld(t, withPods)
 	w.addKey("holders: Pods")
 	w.offer("billing", "podClaims: [name], "+callsPayments)
-	w.awaitPorts("billing", 9001)
+	w.awaitPorts(9001)
 	revision := string(w.secret("billing").Data["revision"])
 	w.patch(w.credentialRef("billing"), "spec: {services: [{url: 'https://a', port: 9002, disclose: [pod.name, sub]}]}")
-	w.awaitPorts("billing", 9002)
+	w.awaitPorts(9002)
 	if w.await("billing", v1alpha1.ReasonIssued); string(w.secret("billing").Data["revision"]) != revision {
 		t.Error("the revision has changed")
 	}
@@ -65,7 +66,7 @@ func TestAPathThatTheCredentialLacksShowsAndStopsNoRenewal(t *testing.T) {
 	w.addCredential("billing", "services: [{url: 'https://a', port: 9001, disclose: [team]}, {url: 'https://b', port: 9002, disclose: [rolse]}]")
 	c := w.await("billing", v1alpha1.ReasonInvalidSpec, `spec.services[1].disclose: path "rolse" matches no claim`)
 	w.awaitCondition("billing", v1alpha1.ConditionRenewable, v1alpha1.ReasonIssued)
-	w.awaitPorts("billing", 9001, 9002)
+	w.awaitPorts(9001, 9002)
 	w.stepTo(c.Status.RenewalTime.Time)
 	w.until("it is renewed", func() bool { return w.await("billing", v1alpha1.ReasonInvalidSpec).Status.Revision == 2 })
 	w.patch(w.credentialRef("billing"), "spec: {claims: {rolse: []}}")

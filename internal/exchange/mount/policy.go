@@ -12,6 +12,8 @@ const (
 	BundleTokenFile = "bundle.token"
 	// HeadersFile holds the names of the policy's mapped headers, one on each line.
 	HeadersFile = "headers"
-	// TLSCertFile and TLSKeyFile hold, as PEM, a server's certificate and its key.
-	TLSCertFile, TLSKeyFile = "tls.crt", "tls.key"
+	// TLSCertFile holds a server's certificate, as PEM.
+	TLSCertFile = "tls.crt"
+	// TLSKeyFile holds its key.
+	TLSKeyFile = "tls.key"
 )

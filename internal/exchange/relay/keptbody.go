@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"errors"
 	"io"
 	"maps"
 	"net/http"
@@ -41,7 +42,7 @@ func (b *keptBody) first() *http.Request {
 func (b *keptBody) rewind() (*http.Request, bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.dropped > 0 || b.err != nil && b.err != io.EOF {
+	if b.dropped > 0 || b.err != nil && !errors.Is(b.err, io.EOF) {
 		return nil, false
 	}
 	b.current.end()
@@ -97,7 +98,7 @@ func (t *tryBody) Read(p []byte) (int, error) {
 		t.offset += n
 		switch {
 		case t.err != nil && t.offset == t.dropped+len(t.data):
-			if t.err == io.EOF && t.trailer != nil {
+			if errors.Is(t.err, io.EOF) && t.trailer != nil {
 				maps.Copy(t.trailer, t.request.Trailer)
 			}
 			return n, t.err

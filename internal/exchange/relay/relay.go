@@ -41,7 +41,7 @@ type Options struct {
 	ShowCause bool
 }
 
-// A Cut, as the cause with which a request's context is cancelled, tells the caller why
+// A Cut is a cause to cancel a request's context with. It tells the caller why
 // the call ends: as its answer if it has none yet, and otherwise as gRPC's status.
 type Cut struct {
 	Status  int

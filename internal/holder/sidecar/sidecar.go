@@ -14,7 +14,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/relay"
 )
 
-// AnyOrigin, among a proxy's allowed origins, stands for all.
+// AnyOrigin stands for all, among a proxy's allowed origins.
 const AnyOrigin = "*"
 
 // A Proxy sends each request to Upstream, and nowhere else.

@@ -312,9 +312,9 @@ func (l *line) send(call, presentation string, headers ...string) answer {
 
 const valid sdjwt.Reason = ""
 
-func (l *line) gives(presentation string, want sdjwt.Reason, headers ...string) error {
-	if got := l.send("GET /", presentation, headers...); got.reason != want || (want == valid) != (got.body == "X-Team: shop\r\n") {
-		return fmt.Errorf("got %+v, want %q", got, want)
+func (l *line) gives(presentation string, want sdjwt.Reason) error {
+	if got := l.send("GET /", presentation); got.reason != want || (want == valid) != (got.body == "X-Team: shop\r\n") {
+		return fmt.Errorf("got %+v, want %q", got, string(want))
 	}
 	return nil
 }
