@@ -40,6 +40,7 @@ func (s Settings) Inject(pod *corev1.PodTemplateSpec) (Result, error) {
 		}
 	}
 	if len(in.sidecars) > 0 {
+		in.warnOfMeshes()
 		in.Patch = slices.Concat(in.Patch, placeSidecars(&pod.Spec, in.sidecars), placeVolumes(&pod.Spec, in.volumes), addPullSecrets(&pod.Spec, s.PullSecrets))
 	}
 	return in.Result, nil
@@ -64,6 +65,14 @@ func (in *injection) warnOfIdleAnnotations() {
 	for _, name := range []string{v1alpha1.AnnotationPort, v1alpha1.AnnotationOpen, v1alpha1.AnnotationGuardPort} {
 		if _, set := in.pod.Annotations[name]; set {
 			in.warn("the annotation %s has no effect without the label %s", name, v1alpha1.LabelGuard)
+		}
+	}
+}
+
+func (in *injection) warnOfMeshes() {
+	for _, c := range applicationOf(&in.pod.Spec) {
+		if c.Name == "istio-proxy" || c.Name == "linkerd-proxy" {
+			in.warn("the sidecars may not work beside %s: they start before it, and it may take over probes and ports; keep the pod out of the mesh, or use forward auth", c.Name)
 		}
 	}
 }

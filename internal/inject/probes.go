@@ -68,6 +68,9 @@ func (in *injection) redirectProbes(port int32) (args []string, _ error) {
 				if usesTLS(wanted) {
 					return nil, fmt.Errorf("%s speaks TLS to port %d, but the guard ends TLS; have the application serve plain HTTP on loopback", name, port)
 				}
+				if h.hook { // no address or header tells the kubelet from a pod on every network
+					in.warn("any pod can set off %s at port %d; use a sleep or exec hook, or close that port with a NetworkPolicy", name, guard.adminPort)
+				}
 				value, err := json.Marshal(redirect{name, h.hook, wanted})
 				if err != nil {
 					return nil, err

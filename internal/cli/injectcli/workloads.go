@@ -42,7 +42,7 @@ func injectObject(s inject.Settings, object json.RawMessage, implied metav1.Type
 	}
 	pointer, isWorkload := templates[head.GroupVersionKind().GroupKind()]
 	if !isWorkload {
-		return passOver(object, head.TypeMeta), nil
+		return inject.Result{}, checkUnknown(object, head.TypeMeta)
 	}
 	var name string
 	_ = json.Unmarshal(at(object, "/metadata/name"), &name) // it may have only generateName
@@ -56,14 +56,14 @@ func injectObject(s inject.Settings, object json.RawMessage, implied metav1.Type
 	return result, err
 }
 
-// passOver warns of a kind such as Argo's Rollout, whose pods would otherwise go unguarded unnoticed.
-func passOver(object json.RawMessage, kind metav1.TypeMeta) (result inject.Result) {
+// checkUnknown refuses a labelled kind such as Argo's Rollout, whose pods would start with no guard.
+func checkUnknown(object json.RawMessage, kind metav1.TypeMeta) error {
 	for _, label := range labels {
 		if members(at(object, "/spec/template/metadata/labels"))[label] != nil {
-			result.Warnings = append(result.Warnings, fmt.Sprintf("%s of %s is no built-in kind, so only the webhook acts on its label %s", kind.Kind, kind.APIVersion, label))
+			return shell.Failure{Err: fmt.Errorf("a %s of %s has the label %s, but is no built-in kind; leave it out, and let the webhook inject its pods", kind.Kind, kind.APIVersion, label)}
 		}
 	}
-	return result
+	return nil
 }
 
 func injectItems(s inject.Settings, items []json.RawMessage, implied metav1.TypeMeta) (all inject.Result, _ error) {
