@@ -33,13 +33,17 @@ type handover struct {
 	// mounted reports whether clients may learn of a new CA late.
 	mounted    func(context.Context) bool
 	mountDelay time.Duration
-	*timers
+	timers     *timers
 }
 
 type timers struct{ published, served stopwatch }
 
 // advance takes the step that is due. With an error too, it returns what is stored, if that was read.
 func (h handover) advance(ctx context.Context, now time.Time) (serving, error) {
+	// A step's time counts from its write, and begins again after a failure: what clients and
+	// servers were to get meanwhile may not have reached them either.
+	before := *h.timers
+	*h.timers = timers{}
 	var secret corev1.Secret
 	if err := h.getOwn(ctx, "Secret", h.suffix, &secret); err != nil {
 		return serving{}, err
@@ -49,15 +53,13 @@ func (h handover) advance(ctx context.Context, now time.Time) (serving, error) {
 	if err != nil {
 		return stored, err
 	}
-	s := stored.trusting(wanted.bundle, h.served.elapsed(stored.leaf.certPEM, now) >= formerDelays*delay, now)
+	s := stored.trusting(wanted.bundle, before.served.elapsed(stored.leaf.certPEM, now) >= formerDelays*delay, now)
 	if h.publish != nil {
 		if err := h.publish(ctx, s.published()); err != nil {
 			return stored, err
 		}
 	}
-	h.published.note(s.published(), now)
-
-	tooEarly := h.published.elapsed(s.published(), now) < delay && s.needsNewTrust(wanted.leaf, now) && h.mounted(ctx)
+	tooEarly := before.published.elapsed(s.published(), now) < delay && s.needsNewTrust(wanted.leaf, now) && h.mounted(ctx)
 	if wanted.flaw == nil && !tooEarly {
 		s.leaf = wanted.leaf
 	}
@@ -65,8 +67,10 @@ func (h handover) advance(ctx context.Context, now time.Time) (serving, error) {
 		if err := h.applySecret(ctx, &secret, corev1.SecretTypeTLS, s.data()); err != nil {
 			return stored, err
 		}
-		h.served.note(s.leaf.certPEM, now)
 	}
+	*h.timers = before
+	h.timers.published.note(s.published(), now)
+	h.timers.served.note(s.leaf.certPEM, now)
 	return s, wanted.flaw
 }
 

@@ -3,13 +3,17 @@ package webhookcert_test
 import (
 	"bytes"
 	"context"
+	"errors"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/runtime"
+	applycorev1 "k8s.io/client-go/applyconfigurations/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
@@ -122,5 +126,45 @@ func TestAFlawedSourceReplacesNoCertificate(t *testing.T) {
 		if !bytes.Equal(s.leaf(), first.leaf()) || bytes.Contains(s.bundle(), []byte("PRIVATE")) {
 			t.Errorf("%s: the certificate was replaced, or a key was published", cause)
 		}
+	}
+}
+
+// A downWriter fails each write of a Secret while it is down.
+type downWriter struct {
+	client.Writer
+	down bool
+}
+
+func (w *downWriter) Apply(ctx context.Context, object runtime.ApplyConfiguration, options ...client.ApplyOption) error {
+	if w.down && strings.HasSuffix(*object.(*applycorev1.SecretApplyConfiguration).Name, "-serving") {
+		return errors.New("the write fails")
+	}
+	return w.Writer.Apply(ctx, object, options...)
+}
+
+func TestTimeInWhichWritesFailDoesNotCountTowardsAChangeOfCA(t *testing.T) {
+	f, writer := newFixture(t), &downWriter{Writer: cluster.Client}
+	d := webhookcert.NewAuthority(webhookcert.DirectOptions{
+		Name: f.keeper.Service, Reader: cluster.Client, Writer: writer, Now: f.keeper.Now, Changed: func(context.Context) {},
+	})
+	entries := map[string][]byte{}
+	replacedAfter := func(wait time.Duration) bool {
+		f.now = f.now.Add(wait)
+		before := entries["tls.crt"]
+		f.must(d.Sync(t.Context()))
+		_, err := d.Certify(t.Context(), entries, []string{"a.b.svc"})
+		f.must(err)
+		return !bytes.Equal(before, entries["tls.crt"])
+	}
+	replacedAfter(0)
+	f.must(cluster.Client.Delete(t.Context(), &corev1.Secret{ObjectMeta: f.meta("verifier-ca")}))
+	writer.down = true
+	f.wantError(d.Sync(t.Context()), "the write fails")
+	writer.down = false
+	if replacedAfter(time.Hour) || replacedAfter(webhookcert.DefaultMountDelay-time.Second) {
+		t.Fatal("the new CA signs before callers can know it")
+	}
+	if !replacedAfter(time.Second) {
+		t.Error("the new CA does not sign")
 	}
 }
