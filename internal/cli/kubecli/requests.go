@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -90,7 +91,7 @@ the only way back is to delete the object and create it again. It asks first,
 unless you give --yes. For a pause that can be lifted, set spec.state to Suspended.
 
 With --earlier the credential is issued anew, and only the tokens from before are
-revoked. That ends the token of a leaked Secret, or of a pod that you have deleted.`,
+revoked. That ends the token of a leaked Secret, or of a pod that is gone.`,
 		Example: "  kubectl sdjwt revoke billing -n shop\n  kubectl sdjwt revoke billing -n shop --earlier --yes",
 	}, []kind{credentials}, func(ctx context.Context, c *call) error { return c.revoke(ctx, earlier, yes, now()) })
 	c.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask first")
@@ -125,9 +126,10 @@ var errUnconfirmed = errors.New("nothing was revoked; answer yes, or add --yes")
 
 func (c *call) revokeEarlier(ctx context.Context, credential *v1alpha1.SDCredential, yes bool, now time.Time) error {
 	if credential.Spec.Holder.Binding == v1alpha1.BindingPod {
-		fmt.Fprintln(c.errOut, `Delete a pod that was taken over first, or it fetches a new token like the rest.
-The other pods fetch anew when they are refused, and their proxies send the call again
-if they have kept its body. Open streams end.`)
+		fmt.Fprintln(c.errOut, `First delete a pod that was taken over, and wait until it is gone, or it fetches a new
+token like the rest. The other pods fetch anew when they are refused, and their proxies
+send the call again if they have kept its body. Open streams end.`)
+		c.warnOfTerminating(ctx, credential, now)
 	} else {
 		fmt.Fprintln(c.errOut, `Whoever can still read the Secret gets the new token too. Calls are refused until the
 kubelet has updated each pod's mount, which may take a minute or two. Open streams end.`)
@@ -143,6 +145,22 @@ kubelet has updated each pod's mount, which may take a minute or two. Open strea
 	}
 	c.say("Asked for the earlier tokens of SDCredential %s to be revoked. Its revision, now %d, goes up when that is done.", c.target, credential.Status.Revision)
 	return nil
+}
+
+// warnOfTerminating names the deleted pods that can still fetch, if the user may list pods.
+func (c *call) warnOfTerminating(ctx context.Context, credential *v1alpha1.SDCredential, now time.Time) {
+	var pods metav1.PartialObjectMetadataList
+	body, err := c.client.Get().AbsPath("/api/v1/namespaces", credential.Namespace, "pods").
+		Param("fieldSelector", "spec.serviceAccountName="+credential.Spec.ServiceAccountName).DoRaw(ctx)
+	if err != nil || json.Unmarshal(body, &pods) != nil {
+		return
+	}
+	for i := range pods.Items {
+		if pod := &pods.Items[i]; pod.DeletionTimestamp != nil && pod.DeletionTimestamp.After(now) {
+			fmt.Fprintf(c.errOut, "Warning: the pod %s is still terminating, and can fetch a new token until %s. If it was taken over, run this once it is gone.\n",
+				pod.Name, terminal.When(pod.DeletionTimestamp.Time, now))
+		}
+	}
 }
 
 // warnIfUnlisted goes by the status. Where that says nothing yet, it looks at the key, if

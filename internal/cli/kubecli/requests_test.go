@@ -8,6 +8,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/podtest"
 )
 
 func TestEachRequestSetsANewValueAndLeavesTheSpec(t *testing.T) {
@@ -80,7 +81,11 @@ func TestRevokeEarlierSaysWhatFollowsAndLeavesTheSpec(t *testing.T) {
 	c.Spec.Holder.Binding, c.Spec.ServiceAccountName = v1alpha1.BindingPod, "billing"
 	c.Spec.Services = []v1alpha1.Service{{URL: "https://a.b.svc", Port: 9001, Disclose: []string{"team", "sub"}}}
 	w.must(cluster.Client.Update(t.Context(), c))
-	w.expect("revoke billing --earlier --yes", 0, "Delete a pod that was taken over first", "Asked for")
+	w.must(podtest.CreateAccount(t.Context(), cluster.Client, c.Namespace, "billing"))
+	pod, err := podtest.Create(t.Context(), cluster.Client, c.Namespace, "billing-0", "billing")
+	w.must(err)
+	w.must(cluster.Client.Delete(t.Context(), pod, client.GracePeriodSeconds(1e9))) // past the tests' clock
+	w.expect("revoke billing --earlier --yes", 0, "wait until it is gone", "the pod billing-0 is still terminating", "Asked for")
 	if w.reload(c); c.Annotations[v1alpha1.AnnotationRevokeEarlier] == "" || c.Spec.State != v1alpha1.StateActive {
 		t.Errorf("annotations %v, state %s", c.Annotations, c.Spec.State)
 	}
