@@ -70,7 +70,10 @@ func TestGet(t *testing.T) {
 func TestGetGivesUpOnASilentServer(t *testing.T) {
 	authority := testserver.NewAuthority(t, nil)
 	site := testserver.NewSite(t, authority)
-	site.Handle("/", func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })
+	site.Handle("/", func(_ http.ResponseWriter, r *http.Request) {
+		<-r.Context().Done()
+		panic(http.ErrAbortHandler) // a 200 could still reach the client as it closes
+	})
 	ctx, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
 	defer cancel()
 	if _, err := fetch.NewClient(testserver.OnlyLoopback, authority.Pool()).Get(ctx, site.URL, "*/*", 1); !errors.Is(err, fetch.ErrTimeout) {

@@ -7,6 +7,7 @@ import (
 	"net/netip"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -18,8 +19,20 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
 )
 
-func newRecorder() (*Recorder, *prometheus.Registry, *bytes.Buffer) {
-	registry, log := prometheus.NewRegistry(), new(bytes.Buffer)
+// A logBuffer is written by the timer that ends a period too.
+type logBuffer struct {
+	sync.Mutex
+	bytes.Buffer
+}
+
+func (b *logBuffer) Write(p []byte) (int, error) {
+	b.Lock()
+	defer b.Unlock()
+	return b.Buffer.Write(p)
+}
+
+func newRecorder() (*Recorder, *prometheus.Registry, *logBuffer) {
+	registry, log := prometheus.NewRegistry(), new(logBuffer)
 	return NewRecorder(registry, slog.New(slog.NewJSONHandler(log, nil))), registry, log
 }
 
@@ -33,7 +46,9 @@ type line struct {
 	Count                           int
 }
 
-func linesOf(t testing.TB, log *bytes.Buffer) (lines []line) {
+func linesOf(t testing.TB, log *logBuffer) (lines []line) {
+	log.Lock()
+	defer log.Unlock()
 	for text := range strings.Lines(log.String()) {
 		var l line
 		if err := json.Unmarshal([]byte(text), &l); err != nil {
