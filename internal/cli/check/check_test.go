@@ -179,6 +179,7 @@ func TestWhatIsDisclosedAndNeverRead(t *testing.T) {
 		"an element moves others": {scene{credential: deep, disclose: `"roles[0]", "roles[1]"`, policy: `headers: {X-Role: "roles[1]"}`}, "[]", ""},
 		"a wildcard":              {scene{disclose: `"*"`, policy: "requiredClaims: [team, sub]"}, "[]", "* also shows address, iat, roles, which shop/payments never reads"},
 		"an empty header":         {scene{policy: "headers: {X-Team: team}"}, "[]", "reads team, which disclose leaves out"},
+		"a misspelt header":       {scene{policy: "headers: {X-Team: taem}"}, "[]", "reads taem for a header"},
 		"all of claims":           {scene{disclose: "team", policy: `rule: "size(claims) > 1"`}, "[]", "f.yaml:15: PresentationPolicy shop/payments takes all of claims"},
 		"a computed name":         {scene{disclose: "team", policy: `rule: "['team'].all(n, claims[n] != '')"`}, "[]", "takes all of claims"},
 		"a filter from the root":  {scene{disclose: "team, roles", policy: `headers: {X-Role: "roles[?$.team=='shop']"}`}, "[]", "takes all of claims"},
@@ -190,6 +191,13 @@ func TestWhatIsDisclosedAndNeverRead(t *testing.T) {
 				t.Errorf("got %s %v, %v\nwant %s, %s", call.Verdict, call.Unneeded, call.Notes, c.unneeded, c.note)
 			}
 		})
+	}
+}
+
+func TestAClaimThatIsOnlyLoggedIsNoCauseOfARefusal(t *testing.T) {
+	call := scene{disclose: "team", policy: `rule: "claims.team == 'other'", logClaims: [sub]`}.check(t).Calls[0]
+	if call.Verdict != "RuleFailed" || strings.Contains(fmt.Sprint(call.Cause), "leaves out") {
+		t.Errorf("got %s, %v", call.Verdict, call.Cause)
 	}
 }
 

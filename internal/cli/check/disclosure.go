@@ -84,8 +84,16 @@ func (l *link) reviewDisclosure() (unneeded []string, notes []Finding) {
 	if len(unneeded) > 0 {
 		note("%s never reads %s", l.judge.ID(), strings.Join(unneeded, ", "))
 	}
-	if withheld, _ := l.lacking(); withheld != "" {
+	outline := l.judge.outline
+	if withheld, _ := l.lacking(outline.Reads); withheld != "" {
 		note("%s reads %s, which disclose leaves out", l.judge.ID(), withheld)
+	}
+	// A misspelt header or log claim refuses no call, so nothing else would show it.
+	unnoticed := slices.DeleteFunc(slices.Clone(outline.Reads), func(read []string) bool {
+		return slices.ContainsFunc(outline.Decides, func(other []string) bool { return slices.Equal(read, other) })
+	})
+	if _, absent := l.lacking(unnoticed); absent != "" {
+		note("%s reads %s for a header, its log or its trialRule, and the credential has no such claim", l.judge.ID(), absent)
 	}
 	return unneeded, notes
 }
@@ -126,9 +134,9 @@ func (l *link) hiddenAmong(claims []*claimpath.Node) string {
 }
 
 // lacking lists what the policy reads and does not get: claims that the credential has, and others.
-func (l *link) lacking() (withheld, absent string) {
+func (l *link) lacking(reads [][]string) (withheld, absent string) {
 	var lists [2][]string
-	for _, read := range l.judge.outline.Reads {
+	for _, read := range reads {
 		switch whole := look(l.caller.credential.Claims(), read); {
 		case !look(l.shown, read).absent:
 		case whole.absent:
@@ -142,7 +150,7 @@ func (l *link) lacking() (withheld, absent string) {
 
 func (l *link) describeLacking() string {
 	var parts []string
-	withheld, absent := l.lacking()
+	withheld, absent := l.lacking(l.judge.outline.Decides)
 	if withheld != "" {
 		parts = append(parts, "disclose leaves out "+withheld)
 	}

@@ -14,7 +14,9 @@ import (
 type Outline struct {
 	// Reads are the names that lead to each claim that the policy may read, with all below
 	// it. One with no names stands for every claim. What a format always shows is left out.
-	Reads    [][]string
+	Reads [][]string
+	// Decides are those of Reads whose absence can refuse a call.
+	Decides  [][]string
 	Required []*claimpath.Path
 	// TrialFault is why trialRule does not compile, or nil.
 	TrialFault error
@@ -30,36 +32,42 @@ func (p *Policy) Outline() (*Outline, error) {
 	}
 	o := &Outline{Required: p.required, TrialFault: p.trialFault, rule: p.rule}
 	o.parts = sync.OnceValue(func() *rule.Parts { return rule.Split(p.source.Rule, ruleVariables...) })
-	for _, path := range p.paths() {
-		o.Reads = append(o.Reads, path.Reach())
+	deciding, others := slices.Clone(p.required), []*claimpath.Path{}
+	if p.user != nil {
+		deciding = append(deciding, p.user.name, p.user.groups)
 	}
-	for _, r := range []*rule.Rule{p.rule, p.trial} {
-		for _, path := range r.Paths() {
-			if path[0] == "claims" {
-				o.Reads = append(o.Reads, path[1:])
-			}
-		}
+	for _, header := range p.headers {
+		others = append(others, header.path)
 	}
+	for _, claim := range p.logged {
+		others = append(others, claim.path)
+	}
+	o.Decides = reach(deciding, p.rule)
 	if slices.ContainsFunc(p.entries, func(e entry) bool { return len(e.Namespaces) > 0 }) {
-		o.Reads = append(o.Reads, []string{"sub"})
+		o.Decides = append(o.Decides, []string{"sub"})
 	}
-	slices.SortFunc(o.Reads, slices.Compare)
-	o.Reads = slices.CompactFunc(o.Reads, slices.Equal)
+	o.Decides, o.Reads = distinct(o.Decides), distinct(append(reach(others, p.trial), o.Decides...))
 	return o, nil
 }
 
-func (c *compiled) paths() []*claimpath.Path {
-	paths := slices.Clone(c.required)
-	for _, header := range c.headers {
-		paths = append(paths, header.path)
+// reach returns the names that lead to the claims which some paths and a rule read. Each may be nil.
+func reach(paths []*claimpath.Path, r *rule.Rule) (reads [][]string) {
+	for _, path := range paths {
+		if path != nil {
+			reads = append(reads, path.Reach())
+		}
 	}
-	for _, claim := range c.logged {
-		paths = append(paths, claim.path)
+	for _, path := range r.Paths() {
+		if path[0] == "claims" {
+			reads = append(reads, path[1:])
+		}
 	}
-	if c.user != nil {
-		paths = append(paths, c.user.name, c.user.groups)
-	}
-	return slices.DeleteFunc(paths, func(path *claimpath.Path) bool { return path == nil })
+	return reads
+}
+
+func distinct(reads [][]string) [][]string {
+	slices.SortFunc(reads, slices.Compare)
+	return slices.CompactFunc(reads, slices.Equal)
 }
 
 // RuleIsOpen reports whether the rule may hold and may fail, as the values at some of its paths vary.
