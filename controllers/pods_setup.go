@@ -12,7 +12,7 @@ import (
 	authenticationv1 "k8s.io/api/authentication/v1"
 	authorizationv1 "k8s.io/api/authorization/v1"
 	"k8s.io/apimachinery/pkg/types"
-	"sigs.k8s.io/controller-runtime/pkg/client"
+	"k8s.io/apimachinery/pkg/util/sets"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 
@@ -115,10 +115,18 @@ func (p *podIssuer) checkRights(ctx context.Context, namespace string) (again ti
 	return now.Add(rightsMemory), nil
 }
 
-// doubtRights has them checked again after a call was forbidden.
-func (p *podIssuer) doubtRights() {
-	for namespace := range p.allowedAt.all {
-		p.allowedAt.drop(namespace)
-		p.wake(context.Background(), p.credentialQueue.Later, client.InNamespace(namespace.Namespace))
+// doubtRights has them checked again after a call was forbidden in a namespace, or in all if that is "".
+func (p *podIssuer) doubtRights(namespace string) {
+	doubted := sets.New[string]()
+	for allowed := range p.allowedAt.all {
+		if namespace == "" || namespace == allowed.Namespace {
+			p.allowedAt.drop(allowed)
+			doubted.Insert(allowed.Namespace)
+		}
+	}
+	if len(doubted) > 0 {
+		p.wakeIf(context.Background(), func(c *v1alpha1.SDCredential) bool {
+			return doubted.Has(c.Namespace) && c.Spec.Holder.Binding == v1alpha1.BindingPod
+		})
 	}
 }

@@ -80,22 +80,32 @@ func (f *Facts) renewalTime() time.Time {
 	return f.Desired.Request.RenewalTime(f.Name.String(), time.Unix(f.Secret.Receipt.ExpiresAt, 0))
 }
 
-// reservation returns the entries that were reserved for this spec, or nil. Tokens are dated
-// by their reservation, so an old one would shorten their life.
-func (f planner) reservation(now time.Time) *ledger.Token {
-	maxAge := min(f.Desired.Request.Duration/4, time.Minute)
+// reservation returns the entries that were reserved for this spec, or nil, and the time to date their
+// tokens, or zero if they are too old. No token may outlast its record, and an early date shortens its life.
+func (f planner) reservation(now time.Time) (_ *ledger.Token, at time.Time) {
 	i := slices.IndexFunc(f.Tokens, func(t ledger.Token) bool {
 		return t.Reservation != nil && t.IssuerKey == f.Key.Name && t.UID == f.Credential.UID && t.Status == statuslist.Valid &&
-			bytes.Equal(t.Reservation.Inputs, f.Desired.Inputs) && !now.Before(t.Reservation.At) && now.Sub(t.Reservation.At) <= maxAge
+			bytes.Equal(t.Reservation.Inputs, f.Desired.Inputs) && !now.Before(t.Reservation.At)
 	})
 	if i < 0 {
-		return nil
+		return nil, at
 	}
-	return &f.Tokens[i]
+	t, request := &f.Tokens[i], f.Desired.Request
+	if _, expiresAt := request.Validity(now); expiresAt.Unix() <= t.ExpiresAt {
+		at = now
+	} else if now.Sub(t.Reservation.At) <= min(request.Duration/4, time.Minute) {
+		at = t.Reservation.At
+	}
+	return t, at
 }
 
-func (f planner) reserve(cause Cause, now time.Time) Reserve {
-	_, expiresAt := f.Desired.Request.Validity(now)
+// reserve leaves room for a slow write if an earlier reservation has grown too old.
+func (f planner) reserve(cause Cause, earlier *ledger.Token, now time.Time) Reserve {
+	var room time.Duration
+	if earlier != nil {
+		room = min(2*now.Sub(earlier.Reservation.At), 5*time.Minute)
+	}
+	_, expiresAt := f.Desired.Request.Validity(now.Add(room))
 	entry := ledger.Entry{ExpiresAt: expiresAt.Unix(), Content: f.nextContent(), Terms: *f.Desired.Terms}
 	owner := ledger.Owner{NamespacedName: f.Name, UID: f.Credential.UID}
 	return Reserve{

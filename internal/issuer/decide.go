@@ -94,7 +94,7 @@ func Decide(f Facts, now time.Time) Plan {
 	var fault *Fault
 	if unstored >= 0 {
 		plan.wake(now.Add(retryInterval))
-		fault = f.Endpoint.Failure // pods may have given up waiting for that write
+		fault = cmp.Or(f.Endpoint.Failure, reports.overdue(&plan, &f.Tokens[unstored], now)) // pods may have given up waiting
 		if failure := f.Tokens[unstored].Failure; failure != nil {
 			fault = Faultf(v1alpha1.ReasonWriteFailed, "%v; this is retried", failure)
 		}
@@ -153,12 +153,11 @@ func (f planner) nextStep(plan *Plan, now time.Time) *Fault {
 		sign.Repairs = policy.Add(sign.Repairs, now)
 	}
 	if f.Key.HasStatus && !f.ForPods() {
-		sign.Reservation = f.reservation(now)
-		if sign.Reservation == nil {
-			plan.Step = f.reserve(cause, now)
+		sign.Reservation, sign.At = f.reservation(now)
+		if sign.At.IsZero() {
+			plan.Step = f.reserve(cause, sign.Reservation, now)
 			return nil
 		}
-		sign.At = sign.Reservation.Reservation.At
 	}
 	plan.Step = sign
 	return nil

@@ -322,3 +322,37 @@ func TestARestoredTokenWaitsForItsNamespaceLongerThanItsGrace(t *testing.T) {
 		t.Errorf("the status is %d", m.stored[0].Status)
 	}
 }
+
+func TestAListWriteThatOutlastsAReservationStillLeadsToAToken(t *testing.T) {
+	m := newModel()
+	m.credential.Spec.Duration = "1m"
+	for range 3 {
+		m.reconcile()
+		m.now = m.now.Add(17 * time.Second)
+		m.flush()
+	}
+	if m.secret == nil || m.secret.receipt.ExpiresAt > m.stored[len(m.stored)-1].ExpiresAt {
+		t.Fatalf("the Secret is %+v", m.secret)
+	}
+
+	m.settle()
+	m.now = m.now.Add(time.Minute)
+	m.reconcile() // the write of this reservation hangs
+	m.reconcile()
+	m.now = m.wakeAt
+	if m.reconcile(); m.report == nil || m.report.NotReady.Reason != v1alpha1.ReasonExpired {
+		t.Errorf("after its expiry the report is %+v", m.report)
+	}
+}
+
+func TestAnEpochOutlastsItsAnnotationAndItsSecret(t *testing.T) {
+	m, request := newModel(), map[string]string{v1alpha1.AnnotationRevokeEarlier: "1"}
+	m.credential.Annotations = request
+	m.settle()
+	m.credential.Annotations, m.secret = nil, nil
+	m.settle()
+	m.credential.Annotations = request
+	if m.settle(); len(m.stored) != 2 || m.stored[1].Status != statuslist.Valid {
+		t.Errorf("the records are %+v", m.stored)
+	}
+}

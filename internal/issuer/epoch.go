@@ -5,6 +5,7 @@ import (
 	"fmt"
 
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/issuer/ledger"
 )
 
@@ -30,10 +31,18 @@ func Superseded(credential *v1alpha1.SDCredential, content string) bool {
 // epoch is that of the next tokens. It outlasts the annotation, so that a sync tool which
 // removes that and puts it back revokes nothing.
 func (f *Facts) epoch() string {
-	if epoch := requestedEpoch(f.Credential); epoch != "" || f.Secret.Receipt == nil {
+	if epoch := requestedEpoch(f.Credential); epoch != "" {
 		return epoch
 	}
-	return f.Secret.Receipt.Epoch
+	if f.Secret.Receipt != nil {
+		return f.Secret.Receipt.Epoch
+	}
+	for _, t := range f.Tokens { // those of other epochs are revoked
+		if t.UID == f.Credential.UID && t.Status != statuslist.Revoked && ledger.EpochOf(t.Content) != "" {
+			return ledger.EpochOf(t.Content)
+		}
+	}
+	return ""
 }
 
 // nextContent is that of the next tokens: the Secret's, or else only their epoch.

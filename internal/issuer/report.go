@@ -129,3 +129,17 @@ func (p *Plan) wakeFor(r *Report, fault *Fault, now time.Time) {
 		p.wake(now.Add(retryInterval))
 	}
 }
+
+// overdue returns a fault once a credential has expired while its next record waits for a slow write.
+func (f reporter) overdue(plan *Plan, unstored *ledger.Token, now time.Time) *Fault {
+	const patience = 5 * time.Second
+	expiresAt := f.Credential.Status.ExpiresAt
+	if expiresAt == nil || unstored.Reservation == nil {
+		return nil
+	}
+	if at := slices.MaxFunc([]time.Time{expiresAt.Time, unstored.Reservation.At.Add(patience)}, time.Time.Compare); at.After(now) {
+		plan.wake(at)
+		return nil
+	}
+	return Faultf(v1alpha1.ReasonWriteFailed, "The status list %s has yet to be stored", unstored.List)
+}

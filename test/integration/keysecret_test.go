@@ -309,10 +309,11 @@ func TestAdmissionThatDropsEveryMarkStopsNothingAndCausesNoLoop(t *testing.T) {
 	if marks := w.secret(ringSecret).Labels; marks[v1alpha1.LabelUse] != "" {
 		t.Fatalf("admission has left %v", marks)
 	}
-	w.lookAgain()
-	w.api.drain()
 	w.settle()
-	if writes := w.api.drain(); len(writes) > 3 {
+	w.api.drain()
+	w.lookAgain()
+	// A look tries both marks. If that moves the time in managedFields, another look follows.
+	if writes := w.api.drain(); len(writes) > 8 {
 		t.Errorf("writes: %v", writes)
 	}
 

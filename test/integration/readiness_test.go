@@ -88,6 +88,20 @@ func TestALostRightToCheckPodsIsTheControllersFault(t *testing.T) {
 	}
 }
 
+func TestARightThatIsLostInOneNamespaceCostsAnotherNoReview(t *testing.T) {
+	w := newWorld(t, withPods, withRoles, func(w *world) { w.bindClusterRole("system:auth-delegator") })
+	w.addKey("holders: Pods")
+	w.offer("billing", "")
+	p := w.addPod("tenant/one", "billing")
+	w.delete(w.rightsIn(w.tenant))
+	w.awaitDenied(w.tenant, "get", "pods")
+	w.settle()
+	w.api.drain()
+	w.refused("without the right", w.login(p.token), 503, "temporarily_unavailable", "may not read pods")
+	w.settle()
+	w.wroteAtMost(1, "POST ") // the TokenReview
+}
+
 func TestAPodOfAnUnwatchedNamespaceRaisesNoAlert(t *testing.T) {
 	w := newWorld(t, withPods, func(w *world) {
 		w.user, w.options.Namespaces = w.home, []string{w.home}

@@ -134,6 +134,7 @@ func TestListsRollOverAndGoWithTheirLastToken(t *testing.T) {
 
 	short := w.batch("short")
 	w.delete(w.credentialRef("short"))
+	w.settle() // or it may be renewed first, into a third list
 	w.stepTo(expiry.Add(-time.Second))
 	w.keyStays(kidOf(short[0]), 1)
 	w.expect(sdjwt.Revoked, short...)

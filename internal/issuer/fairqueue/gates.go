@@ -23,6 +23,9 @@ type Gates struct {
 
 type gate struct {
 	taken int
+	// kept has, by namespace, the object that was woken and has yet to come. One is enough, and more
+	// would be lost to the others while that namespace gets no worker.
+	kept map[string]types.NamespacedName
 	// lines are the waiting objects, by namespace. The first line is served next.
 	lines [][]types.NamespacedName
 }
@@ -46,6 +49,7 @@ func (l *Gates) Wait(ctx context.Context, name, namespace string) (leave func(),
 	}
 	select {
 	case <-woken:
+		l.Enter(name, request, nil) // which takes up the place
 		return leave, nil
 	case <-ctx.Done():
 		leave()
@@ -59,10 +63,11 @@ func (l *Gates) Enter(name string, object types.NamespacedName, wake func()) boo
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.gates[name] == nil {
-		l.gates[name] = new(gate)
+		l.gates[name] = &gate{kept: map[string]types.NamespacedName{}}
 	}
 	in := l.gates[name]
 	if l.inside[object] == in {
+		l.arrived(in, object)
 		return true
 	}
 	l.leave(object) // it may have waited for another gate
@@ -86,22 +91,30 @@ func (l *Gates) Leave(object types.NamespacedName) {
 }
 
 func (l *Gates) leave(object types.NamespacedName) {
-	in := l.inside[object]
-	if in == nil {
-		return
+	if in := l.inside[object]; in != nil {
+		delete(l.inside, object)
+		in.taken--
+		l.arrived(in, object)
 	}
-	delete(l.inside, object)
-	for len(in.lines) > 0 {
-		next := in.next()
-		wake := l.waiting[next]
-		delete(l.waiting, next)
-		if wake != nil && l.inside[next] == nil { // or else it has given up, or found a place at another gate
-			l.inside[next] = in
-			wake()
+}
+
+// arrived notes that no place is kept for an object any more, and hands out those that are free.
+func (l *Gates) arrived(in *gate, object types.NamespacedName) {
+	if in.kept[object.Namespace] == object {
+		delete(in.kept, object.Namespace)
+	}
+	for in.taken < l.width {
+		next, ok := in.next()
+		if !ok {
 			return
 		}
+		wake := l.waiting[next]
+		delete(l.waiting, next)
+		if wake != nil && l.inside[next] == nil { // or else it has given up, or found a place meanwhile
+			in.taken, l.inside[next], in.kept[next.Namespace] = in.taken+1, in, next
+			wake()
+		}
 	}
-	in.taken--
 }
 
 func (in *gate) join(object types.NamespacedName) {
@@ -112,11 +125,15 @@ func (in *gate) join(object types.NamespacedName) {
 	in.lines[i] = append(in.lines[i], object)
 }
 
-func (in *gate) next() types.NamespacedName {
-	line := in.lines[0]
-	in.lines = in.lines[1:]
+func (in *gate) next() (_ types.NamespacedName, ok bool) {
+	i := slices.IndexFunc(in.lines, func(line []types.NamespacedName) bool { return in.kept[line[0].Namespace].Name == "" })
+	if i < 0 {
+		return types.NamespacedName{}, false
+	}
+	line := in.lines[i]
+	in.lines = slices.Delete(in.lines, i, i+1)
 	if len(line) > 1 {
 		in.lines = append(in.lines, line[1:])
 	}
-	return line[0]
+	return line[0], true
 }

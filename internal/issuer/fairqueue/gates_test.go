@@ -3,6 +3,7 @@ package fairqueue
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -54,4 +55,20 @@ func TestARequestSharesTheGateAndLeavesNoPlaceTakenWhenItGivesUp(t *testing.T) {
 			t.Error("the place was not passed on")
 		}
 	})
+}
+
+func TestANamespaceWhoseObjectsGetNoWorkerHoldsOnePlace(t *testing.T) {
+	gates, woken := NewGates(3), 0
+	for i := range 10 {
+		gates.Enter("vault", name(fmt.Sprint("hung/", i)), func() { woken++ })
+	}
+	for i := range 3 {
+		gates.Leave(name(fmt.Sprint("hung/", i)))
+	}
+	if woken != 1 || !gates.Enter("vault", name("other/1"), func() {}) {
+		t.Fatalf("%d places are kept for it", woken)
+	}
+	if !gates.Enter("vault", name("hung/3"), nil) || woken != 2 {
+		t.Errorf("once it has a worker again, %d were woken", woken)
+	}
 }

@@ -116,11 +116,16 @@ func TestWhatBecomesOfAKey(t *testing.T) {
 			m.wait(10 * time.Minute)
 			m.Secret = old
 		}, signs: same, published: 2, noRotation: v1alpha1.ReasonContested},
-		"a spec that turns to pods":         {change: func(m *model) { m.Key.Spec.Holders = v1alpha1.HoldersPods }, signs: none, published: 1, notReady: conflict, noRotation: conflict},
-		"a remote key's lost Secret":        {spec: inVault, change: func(m *model) { m.Secret = nil }, signs: same, published: 1},
-		"a pruned spec":                     {spec: inVault, change: func(m *model) { m.prune(); m.wait(365 * 24 * time.Hour) }, signs: same, published: 1, noRotation: blocked},
-		"a pruned spec with an old request": {spec: inVault, change: func(m *model) { m.rotate(); m.settle(); m.prune() }, signs: same, published: 1, noRotation: blocked},
-		"a pruned spec, and a request":      {spec: inVault, change: func(m *model) { m.prune(); m.rotate(); m.wait(10 * time.Minute) }, signs: another, published: 2},
+		"a spec that turns to pods":                        {change: func(m *model) { m.Key.Spec.Holders = v1alpha1.HoldersPods }, signs: none, published: 1, notReady: conflict, noRotation: conflict},
+		"a remote key's lost Secret":                       {spec: inVault, change: func(m *model) { m.Secret = nil }, signs: same, published: 1},
+		"a pruned spec":                                    {spec: inVault, change: func(m *model) { m.prune(); m.wait(365 * 24 * time.Hour) }, signs: same, published: 1, noRotation: blocked},
+		"a pruned spec with an old request":                {spec: inVault, change: func(m *model) { m.rotate(); m.settle(); m.prune() }, signs: same, published: 1, noRotation: blocked},
+		"a pruned spec with a request that was still open": {spec: inVault, change: func(m *model) { m.rotate(); m.prune() }, signs: same, published: 1, noRotation: blocked},
+		"a pruned spec, and a withdrawal": {spec: inVault, change: func(m *model) {
+			m.annotate(v1alpha1.AnnotationRevokeKeys, m.Last.Signer.ID)
+			m.prune()
+		}, signs: none, notReady: lost, noRotation: blocked},
+		"a pruned spec, and a request": {spec: inVault, change: func(m *model) { m.prune(); m.settle(); m.rotate(); m.wait(10 * time.Minute) }, signs: another, published: 2},
 	} {
 		t.Run(name, func(t *testing.T) {
 			m := newModel(c.spec)

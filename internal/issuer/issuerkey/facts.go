@@ -131,7 +131,7 @@ func rotateHint(key *v1alpha1.IssuerKey) string {
 func (f *Facts) wanted(opened openedRing, signer activeSigner) keyring.Wanted {
 	w := keyring.Wanted{
 		Algorithm: cmp.Or(sdjwt.Algorithm(f.Key.Spec.Algorithm), sdjwt.ES256),
-		Imports:   f.imports() || f.staysInStore(opened.ring), Imported: f.source.key, Remote: f.source.remote,
+		Imports:   f.imports() || f.staysInStore(opened), Imported: f.source.key, Remote: f.source.remote,
 		Every: f.spec.every, PublishAhead: f.spec.publishAhead, MaxDuration: f.spec.settings.MaxDuration, Longest: f.Longest,
 		Rotate: f.spec.rotate, Withdraw: f.toWithdraw(),
 		Hold: opened.contested(f.Now), ActiveLost: signer.lost && f.asksForRotation(),

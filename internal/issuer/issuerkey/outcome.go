@@ -160,9 +160,9 @@ func (o *Outcome) rotationObstacle() *issuer.Fault {
 	case o.opened.contested(o.Now):
 		return issuer.Faultf(v1alpha1.ReasonContested, "Something has put an earlier state back into Secret %s, and the operator writes its keys again. "+
 			"Look for a sync tool or a restore, and make that leave the Secret alone", o.Secret.Name)
-	case o.staysInStore(o.ring):
-		return issuer.Faultf(v1alpha1.ReasonRotationBlocked, "The key is in the key store %s, and the spec names none. Set spec.keyStore again, "+
-			"or move to a private key in a Secret by asking for a rotation: %s", activeKey(o.ring).Remote.Store, rotateHint(o.Key))
+	case o.wanted.Imports && !o.imports():
+		return issuer.Faultf(v1alpha1.ReasonRotationBlocked, "The spec no longer says where the keys come from. Set spec.keyStore again, "+
+			"or move to a private key in a Secret by asking for a rotation: %s", rotateHint(o.Key))
 	case o.ring.Crowded(o.wanted, o.Now):
 		return issuer.Faultf(v1alpha1.ReasonRotationBlocked, "%d keys are published, so only the schedule starts a rotation until some have gone. "+
 			"Look for a tool that keeps changing spec.algorithm or %s", keyring.MaxPublished, v1alpha1.AnnotationRotate)

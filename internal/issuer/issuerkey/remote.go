@@ -158,14 +158,19 @@ func (f *Facts) storeFault(query keystore.Query, err error, active bool) *issuer
 	return issuer.Faultf(v1alpha1.ReasonInvalidSpec, "%s. Change spec.algorithm, or replace the key", message)
 }
 
-// staysInStore reports that the ring's key is in a store although the spec names none, and that no
-// one has asked for another key. An earlier release drops that field, and the key must not then
-// give way to a private key in a Secret.
-func (f *Facts) staysInStore(ring *keyring.Ring) bool {
-	active := activeKey(ring)
-	if f.imports() || active == nil || active.Remote == nil {
+// staysInStore reports that the ring's key comes from outside although the spec names no source, and
+// that no one has asked for another key since. An earlier release drops spec.keyStore, and the key
+// must not then give way to a private key in a Secret.
+func (f *Facts) staysInStore(opened openedRing) bool {
+	ring := opened.ring
+	if f.imports() || ring == nil || opened.fresh {
 		return false
 	}
-	next := ring.At(keyring.Next)
-	return (next == nil || next.Remote != nil) && (f.spec.rotate == "" || f.spec.rotate == ring.Rotated)
+	// Only a key from outside is withdrawn and leaves a stored ring with none.
+	newest := cmp.Or(ring.At(keyring.Next), ring.At(keyring.Active))
+	if active := ring.At(keyring.Active); newest != nil && newest.Remote == nil || active != nil && active.Remote == nil {
+		return false
+	}
+	// A status without holders is as that release has left it, so any request is from before.
+	return f.spec.rotate == "" || f.spec.rotate == ring.Rotated || f.Key.Status.Holders == ""
 }

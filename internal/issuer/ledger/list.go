@@ -132,13 +132,14 @@ func (s *list) restoring(key Key, now time.Time) bool {
 func (s *list) restoreEnd() time.Time { return time.Unix(s.restoredAt, 0).Add(RestoreGrace) }
 
 // adopt ties a list to the key that is there now, and starts or ends a restore's grace
-// period. It reports whether the owners need a new look.
-func (s *list) adopt(key Key, now, surely time.Time) (changed bool) {
+// period. It reports whether the owners need a new look. The period starts by the later of the two
+// clocks and ends by the earlier.
+func (s *list) adopt(key Key, earlier, later time.Time) (changed bool) {
 	moved := s.exists() && s.ownUID != s.meta.UID
 	switch {
-	case moved && s.keyUID != key.UID, s.restoredAt > now.Unix():
-		s.restoredAt, s.inherited, changed = now.Unix(), true, true
-	case s.restoredAt != 0 && !surely.Before(s.restoreEnd()):
+	case moved && s.keyUID != key.UID, s.restoredAt > later.Add(MaxSkew).Unix():
+		s.restoredAt, s.inherited, changed = later.Unix(), true, true
+	case s.restoredAt != 0 && !earlier.Before(s.restoreEnd()):
 		s.restoredAt, changed = 0, true
 	}
 	if changed || moved || s.keyUID != key.UID {

@@ -124,7 +124,7 @@ func (l *Ledger) dueToSettle(s *list, key Key, now time.Time) bool {
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if s.adopt(key, now, l.surely(now)) {
+	if s.adopt(key, l.surely(now), now.Add(max(l.skew(now), 0))) {
 		l.wakeOwners(s)
 	}
 	return s.inherited && !s.closed && s.restoredAt == 0 && (l.AllSeen(s.key) || key.Signer != nil && !s.partial)

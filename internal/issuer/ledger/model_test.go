@@ -322,3 +322,26 @@ func TestARevocationThatARestoreOfEtcdHasLostIsStoredAgain(t *testing.T) {
 		}
 	})
 }
+
+func TestAClockThatIsBehindForAMomentEndsNoRestore(t *testing.T) {
+	for _, skews := range [][]time.Duration{{-20 * time.Minute, 0}, {0, -20 * time.Minute, 0}} {
+		synctest.Test(t, func(t *testing.T) {
+			m := newModel(t, 1000)
+			if _, err := m.fetchStored("a"); err != nil {
+				t.Fatal(err)
+			}
+			m.maintain()
+			m.key.UID = "restored"
+			for _, list := range m.store.lists {
+				list.UID, list.ManagedFields = "restored", []metav1.ManagedFieldsEntry{{Time: new(metav1.Now())}}
+			}
+			m.restart()
+			for _, m.skew = range skews {
+				m.maintain()
+			}
+			if !m.Tokens(ownerOf("a").NamespacedName)[0].Restoring {
+				t.Errorf("the skews %v have ended the wait for its owner", skews)
+			}
+		})
+	}
+}

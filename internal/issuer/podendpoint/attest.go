@@ -69,7 +69,7 @@ func (a *attestor) review(ctx context.Context, token string) (identity, error) {
 	review := &authenticationv1.TokenReview{Spec: authenticationv1.TokenReviewSpec{Token: token, Audiences: []string{a.URL}}}
 	switch err := a.Reviews.Create(ctx, review); {
 	case apierrors.IsForbidden(err):
-		return identity{}, a.forbidden("review tokens")
+		return identity{}, a.forbidden("", "review tokens")
 	case err != nil:
 		return identity{}, fmt.Errorf("reviewing a token: %w", err)
 	}
@@ -98,7 +98,7 @@ func (a *attestor) pod(ctx context.Context, who identity, code vci.Code) (issuan
 	var pod corev1.Pod
 	switch err := a.Pods.Get(ctx, types.NamespacedName{Namespace: who.Namespace, Name: who.Pod}, &pod); {
 	case apierrors.IsForbidden(err):
-		return issuance.Pod{}, a.forbidden("read pods in the namespace " + who.Namespace)
+		return issuance.Pod{}, a.forbidden(who.Namespace, "read pods in the namespace "+who.Namespace)
 	case err != nil && !apierrors.IsNotFound(err):
 		return issuance.Pod{}, fmt.Errorf("reading the pod %s/%s: %w", who.Namespace, who.Pod, err)
 	case err != nil, pod.UID != who.UID, pod.DeletionTimestamp != nil && !a.Now().Before(pod.DeletionTimestamp.Time):
@@ -113,8 +113,8 @@ func (a *attestor) pod(ctx context.Context, who identity, code vci.Code) (issuan
 }
 
 // forbidden is the answer when the controller lacks a right, which is no fault of the pod.
-func (a *attestor) forbidden(what string) error {
-	a.Forbidden()
+func (a *attestor) forbidden(namespace, what string) error {
+	a.Forbidden(namespace)
 	return refuse(vci.TemporarilyUnavailable, "the controller may not %s; its administrator must give it that right", what)
 }
 

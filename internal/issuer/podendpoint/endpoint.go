@@ -35,9 +35,10 @@ type Options struct {
 	// Pods must not be a cache. Reviews creates TokenReviews.
 	Pods    client.Reader
 	Reviews client.Writer
-	// Watches reports whether a namespace is served. Forbidden is told when one of those calls is.
+	// Watches reports whether a namespace is served. Forbidden is told when one of those calls is,
+	// with the pod's namespace, or "" for a review.
 	Watches   func(namespace string) bool
-	Forbidden func()
+	Forbidden func(namespace string)
 	// NamespaceCap is the most unexpired tokens of a namespace, of which a pod gets a share.
 	NamespaceCap int
 	Now          func() time.Time
