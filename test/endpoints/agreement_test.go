@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"path/filepath"
 	"regexp"
 	"strconv"
 	"strings"
@@ -19,6 +20,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/api/v1alpha1"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/encoding/jose"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/exchange/statuslist"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testissuer"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 	"github.com/sdjwt-operator/sdjwt-operator/pkg/sdjwt"
@@ -85,13 +87,19 @@ func given[T any](change func(*T)) func(*T) {
 	return change
 }
 
-// authStatuses reads the manual's table of reasons.
+// authStatuses reads the manual's sentence on them, in which a status follows the reasons that have it.
 func authStatuses(t *testing.T) map[sdjwt.Reason]int {
-	page, err := os.ReadFile(manualPage())
+	page, err := os.ReadFile(filepath.Join(testcluster.Root(), "docs", "troubleshooting.md"))
 	must(t, err)
+	_, sentence, _ := strings.Cut(string(page), "### Reasons\n\n")
+	sentence, _, _ = strings.Cut(sentence, "\n")
 	statuses := map[sdjwt.Reason]int{}
-	for _, row := range regexp.MustCompile("(?m)^\\| `([A-Z]\\w+)` \\|.*\\| (\\d{3}) \\|$").FindAllStringSubmatch(string(page), -1) {
-		statuses[sdjwt.Reason(row[1])], _ = strconv.Atoi(row[2])
+	for _, clause := range regexp.MustCompile(`(\D+)(\d{3})`).FindAllStringSubmatch(sentence, -1) {
+		for _, reason := range sdjwt.Reasons() {
+			if strings.Contains(clause[1], "`"+string(reason)+"`") || strings.Contains(clause[1], "the others") && statuses[reason] == 0 {
+				statuses[reason], _ = strconv.Atoi(clause[2])
+			}
+		}
 	}
 	if len(statuses) != len(sdjwt.Reasons()) {
 		t.Fatalf("the manual lists %v", statuses)

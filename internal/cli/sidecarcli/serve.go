@@ -31,7 +31,7 @@ const (
 	drainTime = 25 * time.Second
 	// ballastSize is added to the garbage that may gather between two collections. A sidecar's
 	// live heap is so small that it would otherwise collect after every few hundred calls.
-	ballastSize = 4 << 20
+	ballastSize = 2 << 20
 )
 
 // Commands returns proxy and guard.

@@ -17,7 +17,7 @@ const (
 	// freeHeadBytes is what each may hold: a handshake, and headers of a usual size.
 	freeHeadBytes = 4 << 10
 	// largeHeads is how many times the limit on headers they may hold beyond that, together.
-	largeHeads = 12
+	largeHeads = 8
 )
 
 // connections are those of one server.
@@ -34,6 +34,7 @@ type connections struct {
 // A place is where a connection stands. The lock of its set guards it.
 type place struct {
 	isWaiting atomic.Bool // spares the lock while a body is read
+	isEvicted atomic.Bool // ends its reading at once, since closing it takes a moment
 	element   *list.Element
 	since     time.Time
 	held      int
@@ -96,6 +97,7 @@ func (s *connections) leave(c *accepted) {
 func (s *connections) evict(c *accepted) {
 	s.leave(c)
 	c.isGone = true
+	c.isEvicted.Store(true)
 	go c.Conn.Close()
 }
 

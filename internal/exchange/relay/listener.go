@@ -128,7 +128,9 @@ func (c *accepted) Read(p []byte) (int, error) {
 		return n, nil
 	}
 	n, err := c.Conn.Read(p)
-	c.set.received(c, n)
+	if c.set.received(c, n); c.isEvicted.Load() {
+		return 0, net.ErrClosed
+	}
 	return n, err
 }
 

@@ -70,6 +70,15 @@ func Start(configure ...func(*envtest.Environment)) (*Cluster, error) {
 	return &Cluster{env, c}, err
 }
 
+var addingUser sync.Mutex
+
+// AddUser is envtest's, and safe for parallel tests.
+func (c *Cluster) AddUser(user envtest.User, base *rest.Config) (*envtest.AuthenticatedUser, error) {
+	addingUser.Lock()
+	defer addingUser.Unlock()
+	return c.Environment.AddUser(user, base)
+}
+
 // NewClient returns a client without a cache that knows the kinds.
 func NewClient(config *rest.Config) (client.WithWatch, error) {
 	scheme := kruntime.NewScheme()
