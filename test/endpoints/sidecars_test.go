@@ -84,6 +84,10 @@ func (s *server) launch(args ...string) *sidecar {
 	c := &sidecar{logFile: writeFile(s, "log", "")}
 	log, err := os.OpenFile(c.logFile, os.O_WRONLY|os.O_APPEND, 0)
 	must(s, err)
+	return s.launchWithLog(c, log, args...)
+}
+
+func (s *server) launchWithLog(c *sidecar, log io.WriteCloser, args ...string) *sidecar {
 	env := &shell.Env{Args: append([]string{"sdjwt-sidecar"}, args...), Stdout: log, Stderr: log, Getenv: os.Getenv, Now: time.Now}
 	root := &cobra.Command{Use: env.Args[0]}
 	root.AddCommand(sidecarcli.Commands(env)...)

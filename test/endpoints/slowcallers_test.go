@@ -21,6 +21,7 @@ import (
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/cputime"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/programs"
 	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testcluster"
+	"github.com/sdjwt-operator/sdjwt-operator/internal/testkit/testserver"
 )
 
 // upload sends a whole body before it reads, as Python's clients do.
@@ -221,4 +222,19 @@ func TestAServiceThatHangsUpDuringAPausedUploadGives502(t *testing.T) {
 	defer conn.Close()
 	fmt.Fprint(conn, "POST / HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\nhalf")
 	must(t, readAnswer(conn).is(http.StatusBadGateway, "sdjwt proxy: "))
+}
+
+func TestAGuardGoesOnWhileNobodyReadsItsLog(t *testing.T) {
+	t.Parallel()
+	s := newGuarding(t)
+	_, unread := io.Pipe()
+	address, admin := testserver.FreeAddress(t), testserver.FreeAddress(t)
+	s.launchWithLog(new(sidecar), unread, s.guardArgs("http://"+s.service(describeCall), "--tls-dir", s.tlsDir, "--listen", address, "--admin-listen", admin)...)
+	s.eventually("http://"+admin+"/readyz", http.StatusOK, "ok")
+	proxy := "http://" + s.sidecar(nil, s.proxyArgs("https://"+address, "--proof", "connection")...)
+	for range 20 {
+		must(t, s.get(proxy).is(http.StatusOK, "team=shop"))
+		must(t, s.get(proxy+"/admin").is(http.StatusForbidden, "RuleFailed"))
+	}
+	must(t, s.get("http://"+admin+"/metrics").is(http.StatusOK, "sdjwt_log_lines_lost_total 0\n"))
 }
