@@ -152,7 +152,9 @@ func (r *rollback) lasting() map[string]string {
 	var keys v1alpha1.IssuerKeyList
 	must(r, r.Client.List(r.Context(), &keys))
 	for _, key := range keys.Items {
-		var ring struct{ Keys []struct{ Public struct{ Kid string } } }
+		var ring struct {
+			Keys []struct{ Public struct{ Kid string } }
+		}
 		must(r, yaml.Unmarshal(r.secret("default", key.Name+"-signing-key")["keyring.json"], &ring))
 		all[key.Name] = ""
 		for _, stored := range ring.Keys {
