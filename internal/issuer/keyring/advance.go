@@ -213,6 +213,8 @@ func (a *advance) retire(key *Key) {
 		if key.Longest == 0 { // it may have signed lists for earlier keys' tokens
 			key.Longest = int64(min(a.LongestLeft(a.now), listLife) / time.Second)
 		}
+		// If the write of this step seems to fail, the key signs the token that waits after all.
+		key.Longest = max(key.Longest, seconds(a.wanted.Longest))
 		key.KeepUntil = max(key.KeepUntil, a.now.Unix()+key.Longest)
 	}
 	*key = Key{Stage: Retired, Public: key.Public, KeepUntil: key.KeepUntil}

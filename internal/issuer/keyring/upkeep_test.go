@@ -96,3 +96,14 @@ func TestAKeyThatMovesIntoAStoreAsItIsLosesItsLocalCopyAndNothingElse(t *testing
 		t.Error("the ring is not in the first layout again")
 	}
 }
+
+// If the write of a rotation lands unheard, the old key signs the token that was waiting.
+func TestAKeyThatRetiresIsKeptForTheTokenThatWaits(t *testing.T) {
+	ring := first(t, keyring.Wanted{})
+	old := ring.At(keyring.Active).Public.ID
+	ring = step(t, ring, keyring.Wanted{Rotate: "1"}, 0)
+	ring = step(t, ring, keyring.Wanted{Rotate: "1", Longest: time.Hour, Listed: ring.Published(start)}, 0)
+	if published := ring.Published(start.Add(time.Hour - time.Second)); ring.At(keyring.Active).Public.ID == old || published[0].ID != old {
+		t.Errorf("%d keys are published, and the active one is %s", len(published), ring.At(keyring.Active).Public.ID)
+	}
+}
