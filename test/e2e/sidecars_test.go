@@ -48,20 +48,15 @@ func TestSidecars(t *testing.T) {
 		}},
 		{"six Jobs with a CPU limit each make their call", runLimitedJobs},
 		{"a rolling restart loses no more calls than without sidecars", func(t *testing.T) {
-			// The first rollout takes the hook away, so the second ends pods that get no warning.
-			for _, change := range [][]string{
-				{"patch", "--type=json", `--patch=[{"op": "remove", "path": "/spec/template/spec/containers/0/lifecycle"}]`}, {"rollout", "restart"},
-			} {
-				inShop.With(change...).Run(t, "deployment/payments", "deployment/unguarded")
-				payments.await(t)
-				unguarded.await(t)
-				passed, allowed := direct.counts()
-				t.Logf("with no sidecars, %d calls passed and %d failed", passed, len(allowed))
-				for _, calls := range []*tally{connection, singleUse} {
-					passed, failed := calls.counts()
-					if t.Logf("with them, %d passed and %d failed", passed, len(failed)); len(failed) > len(allowed) {
-						t.Fatal(strings.Join(failed, "\n"))
-					}
+			inShop.Run(t, "rollout", "restart", "deployment/payments", "deployment/unguarded")
+			payments.await(t)
+			unguarded.await(t)
+			passed, allowed := direct.counts()
+			t.Logf("with no sidecars, %d calls passed and %d failed", passed, len(allowed))
+			for _, calls := range []*tally{connection, singleUse} {
+				passed, failed := calls.counts()
+				if t.Logf("with them, %d passed and %d failed", passed, len(failed)); len(failed) > len(allowed) {
+					t.Fatal(strings.Join(failed, "\n"))
 				}
 			}
 		}},

@@ -77,7 +77,7 @@ func routes() http.Handler {
 		}
 	})
 	// As a preStop hook, this serves on until the node has stopped sending new connections here.
-	mux.HandleFunc("/drain", func(http.ResponseWriter, *http.Request) { time.Sleep(3 * time.Second) })
+	mux.HandleFunc("/drain", func(http.ResponseWriter, *http.Request) { time.Sleep(5 * time.Second) })
 	mux.HandleFunc("/next", func(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprint(w, call(os.Getenv("NEXT"), http.Header{"Authorization": r.Header["Authorization"]}))
 	})

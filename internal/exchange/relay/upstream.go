@@ -18,8 +18,9 @@ import (
 
 const (
 	// maxAge is how long a connection to a balanced address takes new calls. Each new one may
-	// reach another replica, so one that has just started has a share within a minute.
-	maxAge = 5 * time.Second
+	// reach another replica, so one that has just started has a share within a minute, and one
+	// that is ending gets no more calls within the few seconds of a usual preStop pause.
+	maxAge = 2 * time.Second
 	// maxIdle is how long a connection is kept for the next call, unless the service says less.
 	maxIdle = 20 * time.Second
 	// maxSilence is how long a service may leave what was sent to it unacknowledged. Without
