@@ -62,6 +62,6 @@ func (j *job) changeCA(t *testing.T) {
 
 func loseVerifier(t *testing.T) {
 	inSystem.Run(t, "scale", "deployment/sdjwt-operator-verifier", "--replicas=0")
-	eventually(t, prints(" 503", call(sidecar)))
+	eventually(t, prints(" 503", call(sidecar).With("--max-time", "30"))) // the guard waits 10 s for a verifier
 	must(t, prints("team= exp= 200", call(guarded+"healthz").With("--header", "X-Team: forged"))())
 }
